@@ -1,0 +1,1 @@
+"""Clearing, budgets, welfare and the hindsight optimum."""

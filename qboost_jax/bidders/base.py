@@ -1,0 +1,78 @@
+"""What a bidder sees and returns."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import jax
+from flax import struct
+
+from qboost_jax.pytrees import Node, Tree
+
+
+class Ledger(Node):
+    """One tick's totals; a day's ledger has a leading `[ticks]` axis, zero for ticks to come.
+
+    Wins in lower slots count at their exposure rate, except in `wins` and `conversions`.
+    """
+
+    impressions: jax.Array  # []
+    least_cost: jax.Array  # [] sum of the lowest slot's price
+    p_values: jax.Array  # [n] sum over all impressions
+    bids: jax.Array  # [n] sum over the impressions that the advertiser was in the market for
+    reach: jax.Array  # [n] sum of pValues over those impressions
+    wins: jax.Array  # [n]
+    spend: jax.Array  # [n]
+    expected_conversions: jax.Array  # [n] sum of pValues won
+    quality: jax.Array  # [n] sum of q won
+    conversions: jax.Array  # [n] drawn
+    score_change: jax.Array  # [n] sum of the quality rewards and penalties
+    scores: jax.Array  # [n] quality scores during the tick
+    multipliers: jax.Array  # [n]
+    gamma: jax.Array  # [] as the tick opened
+
+
+class View(Node):
+    """What the advertisers know when a tick opens. Each reads only its own column."""
+
+    tick: jax.Array  # [] from 0
+    budgets: jax.Array  # [n]
+    cpas: jax.Array  # [n]
+    categories: jax.Array  # [n] from 0
+    remaining: jax.Array  # [n]
+    impressions: jax.Array  # [] in this tick
+    mean_p_values: jax.Array  # [n] over this tick
+    size: jax.Array  # [] this market as a share of a full-size one
+    history: Ledger  # [ticks, ...]
+
+    @property
+    def ticks(self) -> int:
+        return self.history.impressions.shape[0]
+
+
+InitFn: TypeAlias = Callable[[Tree, View], Tree]
+StepFn: TypeAlias = Callable[[Tree, Tree, View], tuple[Tree, jax.Array]]
+ReviseFn: TypeAlias = Callable[[Tree, View], tuple[Tree, jax.Array]]
+
+
+def no_state(params: Tree, view: View) -> tuple[()]:
+    """The `init` of a bidder that remembers nothing."""
+    return ()
+
+
+class Bidder(Node):
+    """A strategy for all advertisers at once, as pure functions and the arrays they read.
+
+    Attributes:
+      init: `(params, view) -> state`, once a day.
+      step: `(params, state, view) -> (state, multipliers [n])`, once a tick.
+      params: traced, so changing them recompiles nothing.
+      revise: `(params, view at the day's end) -> (params, movement)`. A bidder that has this
+        replays each evaluation day until `movement`, a relative change, is small.
+      logged: bid what the log holds, in place of `multipliers × pValue`.
+    """
+
+    init: InitFn = struct.field(pytree_node=False)
+    step: StepFn = struct.field(pytree_node=False)
+    params: Tree = ()
+    revise: ReviseFn | None = struct.field(pytree_node=False, default=None)
+    logged: bool = struct.field(pytree_node=False, default=False)

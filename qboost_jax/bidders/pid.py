@@ -1,0 +1,27 @@
+"""AuctionNet's pacing controller, which aims to spend the budget and ignores the CPA limit."""
+
+import jax
+import jax.numpy as jnp
+
+from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.pytrees import Tree
+
+_START = 15.0
+_LARGEST = 1e9  # Out of reach in 48 ticks; keeps bids finite in a log with thousands.
+
+
+def _init(params: Tree, view: View) -> jax.Array:
+    return jnp.full_like(view.budgets, _START)
+
+
+def _step(params: Tree, alpha: jax.Array, view: View) -> tuple[jax.Array, jax.Array]:
+    projected = view.history.spend[view.tick - 1] * (view.ticks - view.tick)
+    too_slow, too_fast = projected < 0.7 * view.remaining, projected > 1.1 * view.remaining
+    factor = jnp.where(too_slow, 1.2, jnp.where(too_fast, 0.7, 1.0))
+    alpha = jnp.where(view.tick == 0, alpha, jnp.minimum(alpha * factor, _LARGEST))
+    return alpha, alpha
+
+
+def pid() -> Bidder:
+    """Starts at 15, and moves by ×1.2 or ×0.7 when the last tick's spend is off pace."""
+    return Bidder(_init, _step)

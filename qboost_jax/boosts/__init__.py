@@ -1,0 +1,1 @@
+"""Boost methods, their projections and their networks."""

@@ -1,0 +1,79 @@
+"""An adaptation of BSP-AM (Golrezaei et al., KDD 2021) to additive boosts.
+
+Advertiser `i` gets `z = β_i (v + q)`. After each tick the `β_i` are refitted one at a time, each
+to the value on a grid that would have earned the most second-price revenue from that tick's
+bids. So this method reads past bids.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qboost_jax.auction.clearing import of_winner, rank
+from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer
+from qboost_jax.boosts.sample import Sample, empty_sample, record
+from qboost_jax.pytrees import Tree
+
+_SAMPLE_SIZE = 1024
+_PASSES = 2
+_GRID = (0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0, 1.3, 1.7, 2.2, 3.0)
+
+
+class BspState(NamedTuple):
+    multipliers: jax.Array  # [advertisers]
+    sample: Sample
+
+
+def revenue_by_multiplier(
+    sample: Sample, multipliers: jax.Array, advertiser: jax.Array, candidates: jax.Array
+) -> jax.Array:
+    """The sample's revenue for each candidate multiplier of one advertiser, the rest fixed."""
+    worth = sample.values + sample.quality
+    bonus = sample.quality + multipliers[:, None] * worth
+    others = sample.active & (jnp.arange(len(worth)) != advertiser)[:, None]
+    leaders, (best, second) = rank(jnp.where(others, sample.bids + bonus, -jnp.inf), 2)
+    own_bonus = sample.quality[advertiser] + candidates[:, None] * worth[advertiser]
+    own = jnp.where(sample.active[advertiser], sample.bids[advertiser] + own_bonus, -jnp.inf)
+    rivals_price = jnp.maximum(own, second) - of_winner(bonus, leaders[:1])
+    return jnp.maximum(jnp.where(own > best, best - own_bonus, rivals_price), 0).sum(axis=1)
+
+
+def fit_multipliers(sample: Sample, start: jax.Array, grid: jax.Array) -> jax.Array:
+    """Coordinate ascent on revenue. A tie goes to the smaller multiplier."""
+
+    def refit(turn: jax.Array, multipliers: jax.Array) -> jax.Array:
+        advertiser = turn % len(multipliers)
+        revenue = revenue_by_multiplier(sample, multipliers, advertiser, grid)
+        return multipliers.at[advertiser].set(grid[revenue.argmax()])
+
+    return jax.lax.fori_loop(0, _PASSES * len(start), refit, start)
+
+
+def _init(params: Tree, context: Context) -> BspState:
+    zeros = jnp.zeros_like(context.budgets)
+    return BspState(zeros, empty_sample(len(zeros), _SAMPLE_SIZE))
+
+
+def _step(params: Tree, state: BspState, context: Context, lots: Lots) -> Offer:
+    return Offer(state.multipliers[:, None] * (lots.values + lots.quality))
+
+
+def _observe(params: Tree, state: BspState, context: Context, cleared: Cleared) -> BspState:
+    return state._replace(sample=record(state.sample, cleared))
+
+
+def _end_tick(params: Tree, state: BspState, context: Context) -> BspState:
+    # The grid is in units that make `β (v + q)` as large as the tick's bids and qualities.
+    sample = state.sample
+    scores, worth = (
+        jnp.where(sample.active, x + sample.quality, 0).sum() for x in (sample.bids, sample.values)
+    )
+    grid = jnp.asarray(_GRID, jnp.float32) * scores / jnp.maximum(worth, 1e-20)
+    multipliers = fit_multipliers(sample, state.multipliers, grid)
+    return BspState(multipliers, jax.tree.map(jnp.zeros_like, sample))
+
+
+def bsp_am() -> BoostMethod:
+    """Fits on up to 1,024 impressions of the previous tick; no boost in the first tick."""
+    return BoostMethod(_init, _step, observe=_observe, end_tick=_end_tick)

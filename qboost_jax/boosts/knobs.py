@@ -1,0 +1,28 @@
+"""The settings that trade welfare against revenue, shared by every method that can be fitted."""
+
+from typing import NamedTuple
+
+import jax
+
+from qboost_jax.boosts.base import Context, Lots
+
+
+class Knobs(NamedTuple):
+    """How hard to boost, and where to put personalised reserves.
+
+    Attributes:
+      strength: multiplies the boosts.
+      reserve: the reserve price as a share of `μ` times the advertiser's value in money
+        (Balseiro et al., 2021, who set reserves to a signal of value).
+      blend: moves that `μ` towards 1. At 0 an advertiser short of budget gets a lower reserve;
+        at 1 everyone's is the same share of value.
+    """
+
+    strength: jax.Array | float = 1.0
+    reserve: jax.Array | float = 0.0
+    blend: jax.Array | float = 0.0
+
+    def reserves(self, multipliers: jax.Array, context: Context, lots: Lots) -> jax.Array:
+        """Reserve prices `[advertisers, impressions]`, in money."""
+        share = self.reserve * (multipliers + self.blend * (1 - multipliers))
+        return (share * context.money_per_value)[:, None] * lots.values

@@ -1,0 +1,60 @@
+"""The paper's boost network, with features on the leading axis."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from qboost_jax.pytrees import Tree
+
+FEATURES = 4
+
+
+def dropout(hidden: jax.Array, rate: float, key: jax.Array) -> jax.Array:
+    """Inverted dropout whose mask is an integer hash of each position and two random words.
+
+    `jax.random.bernoulli` costs several times the network itself. This mask fuses into the
+    activation. The mixing constants are those of Wellons' `lowbias32`.
+    """
+    offset, salt = jax.random.bits(key, (2,), jnp.uint32)
+    bits = jnp.arange(hidden.size, dtype=jnp.uint32).reshape(hidden.shape) + offset
+    bits = (bits ^ (bits >> 16)) * jnp.uint32(0x7FEB352D) + salt
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x846CA68B)
+    return jnp.where(bits >= jnp.uint32(rate * 2**32), hidden * (1 / (1 - rate)), 0)
+
+
+class Layer(nn.Module):
+    """`W @ x + b` on `[features, rows]`: long contiguous rows keep small products fast."""
+
+    width: int
+    gain: float
+
+    @nn.compact
+    def __call__(self, x: jax.Array) -> jax.Array:
+        xavier = nn.initializers.variance_scaling(self.gain**2, "fan_avg", "uniform")
+        kernel = self.param("kernel", xavier, (self.width, len(x)))
+        bias = self.param("bias", nn.initializers.zeros, (self.width,))
+        return kernel @ x + bias[:, None]
+
+
+class BoostNetwork(nn.Module):
+    """4 → 32 → 16 → 1 with ReLU, dropout 0.2, softplus + 0.01 and Xavier gain 0.01."""
+
+    hidden: tuple[int, ...] = (32, 16)
+    rate: float = 0.2
+    gain: float = 0.01
+
+    @nn.compact
+    def __call__(self, features: jax.Array, dropout_key: jax.Array | None = None) -> jax.Array:
+        """Maps `[4, ...]` features to `[...]` raw boosts; a key turns dropout on."""
+        x = features.reshape(len(features), -1)
+        for depth, width in enumerate(self.hidden):
+            x = nn.relu(Layer(width, self.gain)(x))
+            if dropout_key is not None:
+                x = dropout(x, self.rate, jax.random.fold_in(dropout_key, depth))
+        return nn.softplus(Layer(1, self.gain)(x).reshape(features.shape[1:])) + 0.01
+
+
+@jax.jit
+def init_network(key: jax.Array) -> Tree:
+    """Fresh weights for `BoostNetwork`."""
+    return BoostNetwork().init(key, jnp.zeros((FEATURES, 1)))

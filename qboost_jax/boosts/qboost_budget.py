@@ -1,0 +1,147 @@
+"""Budget-aware q-Boost: c-competitive in `μ v + q`, with μ forecast by a network.
+
+When a tick opens, the network corrects dual descent's μ for each advertiser and says how hard to
+boost it. Nothing but the projection runs per impression. The only past bids that it reads are
+those behind γ.
+"""
+
+from typing import NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from qboost_jax.boosts import dual
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer
+from qboost_jax.boosts.dual import TINY, Descent, Pacing
+from qboost_jax.boosts.knobs import Knobs
+from qboost_jax.boosts.projections import c_layer
+from qboost_jax.boosts.qboost import budget_share
+from qboost_jax.pytrees import Tree
+
+FEATURES = 20
+_TIMES_OF_DAY = 48
+_FIRST_GAIN = 16.0
+
+
+class Plan(NamedTuple):
+    """The network's decisions for a tick, each `[..., advertisers]`."""
+
+    multipliers: jax.Array
+    gains: jax.Array
+
+
+class Forecaster(nn.Module):
+    """Shared by all advertisers, so it serves any number of them in any order."""
+
+    width: int = 64
+
+    @nn.compact
+    def __call__(self, features: jax.Array) -> Plan:
+        """Maps `[..., advertisers, FEATURES]` to a plan; untrained, it returns descent's μ."""
+        descent_mu, time = features[..., 0], features[..., 1]
+        hour = jnp.round(time * _TIMES_OF_DAY).astype(jnp.int32) % _TIMES_OF_DAY
+        daily = nn.Embed(_TIMES_OF_DAY, self.width, embedding_init=nn.initializers.zeros)(hour)
+        x = nn.gelu(nn.Dense(self.width)(features) + daily)
+        for _ in range(2):
+            rivals = nn.Dense(self.width, use_bias=False)(x.mean(axis=-2, keepdims=True))
+            x += nn.gelu(nn.Dense(self.width)(x) + rivals)
+        out = nn.Dense(2, kernel_init=nn.initializers.zeros)(x)
+        prior = jax.scipy.special.logit(jnp.clip(descent_mu, 0.1, 0.9))
+        return Plan(nn.sigmoid(prior + out[..., 0]), _FIRST_GAIN * 2 ** (3 * jnp.tanh(out[..., 1])))
+
+
+@jax.jit
+def init_forecaster(key: jax.Array) -> Tree:
+    """Fresh weights for `Forecaster`."""
+    return Forecaster().init(key, jnp.zeros((1, FEATURES)))
+
+
+class BudgetParams(NamedTuple):
+    weights: Tree
+    descent: Descent
+    knobs: Knobs
+
+
+class BudgetState(NamedTuple):
+    pacing: Pacing
+    plan: Plan
+    last_values: jax.Array  # [advertisers] mean value in the last tick
+    features: jax.Array  # [advertisers, FEATURES] behind `plan`
+
+
+def _log_ratio(amount: jax.Array, unit: jax.Array, limit: float = 4.0) -> jax.Array:
+    return jnp.clip(jnp.log(jnp.maximum(amount, TINY) / jnp.maximum(unit, TINY)), -limit, limit)
+
+
+def _features(descent: Descent, last: BudgetState, pacing: Pacing, now: Context) -> jax.Array:
+    """Ratios only, so that a policy carries over to markets of another size."""
+    room, left = dual.headroom(now), dual.impressions_left(descent.profile, now)
+    fair_share = 3 * now.value_scale / len(room)  # Of one impression's winning value, roughly.
+    worth_scale = now.value_scale + now.quality_scale + TINY
+    last_mu = jnp.where(room > 0, last.plan.multipliers, 0)
+    # A smooth maximum of what the rivals are worth: the level that an advertiser has to beat.
+    worth = (last_mu * now.mean_values + now.mean_quality) / worth_scale
+    contest = worth_scale * jnp.mean(jnp.abs(worth) ** 4) ** 0.25
+    started = now.tick > 0
+    columns = (
+        pacing.multipliers,
+        now.tick / now.ticks,
+        2 * dual.traffic_gone(descent.profile, now.tick, now.ticks) - 1,
+        _log_ratio(now.impressions, left) / 2 + 1,
+        _log_ratio(room, fair_share * left),
+        _log_ratio(room, fair_share * now.impressions, 7.0) / 2 - 1,
+        budget_share(room, now.budgets),
+        budget_share(now.remaining, now.budgets),
+        room > 0,
+        _log_ratio(now.mean_values, now.value_scale),
+        _log_ratio(now.mean_values, contest),
+        jnp.clip(now.mean_values / (contest + TINY), 0, 5) - 1,
+        (now.mean_quality - now.mean_quality.mean()) / worth_scale * 3,
+        now.quality_scale / worth_scale,
+        _log_ratio(now.cpas / now.money_per_value, (now.cpas / now.money_per_value).mean()) * 3,
+        2 * last_mu - 1,
+        started * _log_ratio(now.last_value_won + 0.05 * last.pacing.pace, last.pacing.pace) / 2,
+        started * jnp.log1p(jnp.minimum(now.last_value_won / (pacing.pace + TINY), 50)),
+        started * _log_ratio(now.mean_values, last.last_values, 2.0),
+        _log_ratio(contest, worth_scale),
+    )
+    return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1).astype(jnp.float32)
+
+
+def forecast(weights: Tree, features: jax.Array) -> Plan:
+    """The network's plan, with μ = 0 for advertisers that have no headroom left."""
+    plan: Plan = Forecaster().apply(weights, features)  # type: ignore[assignment]
+    return plan._replace(multipliers=plan.multipliers * features[..., 8])
+
+
+def boosts(plan: Plan, context: Context, lots: Lots) -> jax.Array:
+    """`(c + gain) × (μ v + q)` made c-competitive by Algorithm 2; gains are in units of bids."""
+    worth = plan.multipliers[:, None] * lots.values + lots.quality
+    slope = context.c + plan.gains * context.money_per_value.mean()
+    return c_layer(slope[:, None] * worth, worth, context.c, lots.present)
+
+
+def init(params: BudgetParams, context: Context) -> BudgetState:
+    pacing = dual.start_pacing(params.descent, context)
+    zeros = jnp.zeros_like(context.budgets)
+    features = jnp.zeros((len(zeros), FEATURES), jnp.float32)
+    return BudgetState(pacing, Plan(pacing.multipliers, zeros), zeros, features)
+
+
+def begin_tick(params: BudgetParams, state: BudgetState, context: Context) -> BudgetState:
+    pacing = dual.descend(params.descent, state.pacing, context)
+    features = _features(params.descent, state, pacing, context)
+    return BudgetState(pacing, forecast(params.weights, features), context.mean_values, features)
+
+
+def step(params: BudgetParams, state: BudgetState, context: Context, lots: Lots) -> Offer:
+    return Offer(
+        params.knobs.strength * boosts(state.plan, context, lots),
+        params.knobs.reserves(state.plan.multipliers, context, lots),
+    )
+
+
+def qboost_budget(params: BudgetParams) -> BoostMethod:
+    """Its boosts are `strength × c`-competitive in `μ v + q`."""
+    return BoostMethod(init, step, params, begin_tick=begin_tick)

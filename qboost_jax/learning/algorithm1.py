@@ -1,0 +1,162 @@
+"""The paper's Algorithm 1: one gradient step a tick on the soft-max welfare.
+
+The learner is itself a boost method whose state holds the weights, so the ordinary day loop
+trains it: `observe` sums gradients over a tick's chunks and `end_tick` applies them.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from qboost_jax.auction.clearing import Auction, of_winner, rank
+from qboost_jax.auction.welfare import soft_exposure
+from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer
+from qboost_jax.boosts.network import init_network
+from qboost_jax.boosts.qboost import TINY, QBoost, score_scale
+from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, descend
+from qboost_jax.market.blocks import Terms
+from qboost_jax.market.rules import Market
+from qboost_jax.market.tick import DayState
+from qboost_jax.pytrees import Tree
+
+
+class Sums(NamedTuple):
+    """Welfare summed over the impressions that carried gradient."""
+
+    best: jax.Array
+    soft: jax.Array
+    hard: jax.Array
+
+
+class Online(NamedTuple):
+    """The explorer's state during a day."""
+
+    train: TrainState
+    gradient: Tree  # of this tick's loss so far
+    tick_best: jax.Array
+    day: Sums
+
+
+def best_welfare(worth: jax.Array, auction: Auction) -> jax.Array:
+    """The welfare of giving every slot to the advertiser worth the most."""
+    _, top = rank(jnp.maximum(worth, 0), auction.slots)
+    return (auction.exposure * jnp.maximum(top, 0)).sum()
+
+
+def surrogate(
+    weights: Tree,
+    variant: QBoost,
+    auction: Auction,
+    context: Context,
+    cleared: Cleared,
+    tau: jax.Array,
+    dropout_key: jax.Array | None,
+) -> jax.Array:
+    """The soft welfare of one chunk under the network's boosts."""
+    lots = cleared.lots
+    scores = cleared.bids + lots.quality + variant.boosts(weights, context, lots, dropout_key)
+    return (soft_exposure(scores, cleared.active, tau, auction) * (lots.values + lots.quality)).sum()
+
+
+@dataclasses.dataclass(frozen=True)
+class Algorithm1:
+    """Trains a `QBoost` variant.
+
+    The literal variant follows the paper: plain gradient descent on the unscaled loss of every
+    impression, `τ = T^(-1/3)`, and dropout left on in the auctions of training days. The others
+    use Adam on the loss relative to the tick's best welfare, and follow the `Schedule`.
+    """
+
+    variant: QBoost
+
+    @property
+    def optimiser(self) -> optax.GradientTransformation:
+        # Gradients start near 1e-9 behind Xavier gain 0.01, so Adam's ε must be far smaller.
+        return optax.identity() if self.variant.literal else optax.scale_by_adam(eps=1e-15)
+
+    def start(self, market: Market, schedule: Schedule, prior: Tree, terms: Terms) -> TrainState:
+        weights = init_network(market.draws("weights"))
+        optimiser, key = self.optimiser.init(weights), market.draws("learning")
+        return TrainState(weights, optimiser, jnp.int32(0), key, schedule, jnp.bool(True))
+
+    def explorer(self, market: Market, state: TrainState, terms: Terms) -> BoostMethod:
+        method = _explorer(self, market.auction)
+        return method.replace(params=state, uses_quality=state.uses_quality)
+
+    def absorb(
+        self, market: Market, state: TrainState, day: DayState
+    ) -> tuple[TrainState, DayLoss]:
+        best, soft, hard = day.method.day
+        return day.method.train, DayLoss((best - soft) / (best + TINY), (best - hard) / (best + TINY))
+
+    def method(self, params: Tree) -> BoostMethod:
+        return self.variant.method(params)
+
+
+def _dropout_key(train: TrainState, lots: Lots) -> jax.Array:
+    return jax.random.fold_in(jax.random.fold_in(train.key, train.update), lots.index)
+
+
+def _init(train: TrainState, context: Context) -> Online:
+    zero = jnp.float32(0)
+    return Online(train, optax.tree.zeros_like(train.params), zero, Sums(zero, zero, zero))
+
+
+def _step(variant: QBoost, _: Tree, state: Online, context: Context, lots: Lots) -> Offer:
+    key = _dropout_key(state.train, lots) if variant.literal else None
+    return Offer(variant.boosts(state.train.params, context, lots, key))
+
+
+def _observe(
+    variant: QBoost, auction: Auction, _: Tree, state: Online, context: Context, cleared: Cleared
+) -> Online:
+    train, lots = state.train, cleared.lots
+    schedule = train.schedule
+
+    def accumulate(state: Online) -> Online:
+        if variant.literal:
+            tau = jnp.float32(schedule.updates) ** (-1 / 3)
+        else:
+            tau = schedule.tau(train.update) * score_scale(context)
+        soft, ascent = jax.value_and_grad(surrogate)(
+            train.params, variant, auction, context, cleared, tau, _dropout_key(train, lots)
+        )
+        worth = lots.values + lots.quality
+        best = best_welfare(worth, auction)
+        hard = (auction.exposure * of_winner(worth, cleared.outcome.winner)).sum()
+        gradient = optax.tree.sub(state.gradient, ascent)
+        day = optax.tree.add(state.day, Sums(best, soft, hard))
+        return Online(train, gradient, state.tick_best + best, day)
+
+    if variant.literal:
+        return accumulate(state)
+    # The sampled chunks move from tick to tick, in case a log's order means something.
+    wanted, width = schedule.gradient_impressions, lots.values.shape[1]
+    whole_chunks = jnp.maximum(context.impressions.astype(jnp.int32) // width, 1)
+    place = (lots.index - train.update % whole_chunks) % lots.chunks
+    return jax.lax.cond((wanted == 0) | (place * width < wanted), accumulate, lambda s: s, state)
+
+
+def _end_tick(learner: Algorithm1, _: Tree, state: Online, context: Context) -> Online:
+    train, gradient = state.train, state.gradient
+    rate = jnp.asarray(train.schedule.learning_rate)
+    if not learner.variant.literal:
+        rate = train.schedule.rate(train.update)
+        gradient = optax.tree.scale(1 / (state.tick_best + TINY), gradient)
+    train, weights = descend(learner.optimiser, train, train.params, gradient, rate)
+    return _init(train.replace(params=weights), context)._replace(day=state.day)
+
+
+@functools.cache
+def _explorer(learner: Algorithm1, auction: Auction) -> BoostMethod:
+    """Cached, because `jit` recognises a method by the identity of its functions."""
+    return BoostMethod(
+        _init,
+        functools.partial(_step, learner.variant),
+        observe=functools.partial(_observe, learner.variant, auction),
+        end_tick=functools.partial(_end_tick, learner),
+    )

@@ -1,0 +1,163 @@
+"""Trains `qboost_budget` from hindsight.
+
+A training day is played with the current weights and recorded. Afterwards the teacher gives each
+tick's hindsight multipliers μ*, and the network takes one update per tick on two losses: the
+squared error of its μ, on ticks replayed from recent days, and the budget-aware surrogate
+`Σ softmax((b + q + z) / τ) (μ* v + q)` on that tick's recorded auctions.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from qboost_jax import pytrees
+from qboost_jax.auction.clearing import Auction
+from qboost_jax.auction.welfare import hard_exposure, soft_exposure
+from qboost_jax.boosts import qboost_budget
+from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer
+from qboost_jax.boosts.dual import TINY, Descent, headroom
+from qboost_jax.boosts.knobs import Knobs
+from qboost_jax.boosts.qboost import score_scale
+from qboost_jax.boosts.qboost_budget import FEATURES, BudgetParams, BudgetState, forecast
+from qboost_jax.boosts.sample import Sample, empty_sample, record
+from qboost_jax.learning.algorithm1 import best_welfare
+from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, descend
+from qboost_jax.learning.teacher import rest_of_day_multipliers
+from qboost_jax.market.blocks import Terms
+from qboost_jax.market.rules import Market
+from qboost_jax.market.tick import DayState
+from qboost_jax.pytrees import Tree
+
+_SAMPLE_SIZE = 128
+_REPLAY_ROWS = 2**18  # Advertiser-ticks remembered: 113 AuctionNet days.
+_REPLAY_BATCH = 16
+_TEACHER_WEIGHT = 20.0
+_TAU_FACTOR = 4.0  # The boosts here are far steeper than a bid from the start.
+_OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
+
+
+class Lesson(NamedTuple):
+    """Ticks to replay."""
+
+    features: jax.Array  # [ticks, advertisers, FEATURES]
+    multipliers: jax.Array  # [ticks, advertisers] from the teacher
+
+
+class TickRecord(NamedTuple):
+    context: Context
+    state: BudgetState
+    sample: Sample
+
+
+class Recording(NamedTuple):
+    """The explorer's state during a day."""
+
+    state: BudgetState
+    sample: Sample
+    day: TickRecord  # [ticks, ...]
+
+
+class ExplorerParams(NamedTuple):
+    params: BudgetParams
+    ticks: jax.Array  # [ticks] only its length is read
+
+
+def _init(explorer: ExplorerParams, context: Context) -> Recording:
+    state = qboost_budget.init(explorer.params, context)
+    sample = empty_sample(len(context.budgets), _SAMPLE_SIZE)
+    day = pytrees.zeros(TickRecord(context, state, sample), len(explorer.ticks))
+    return Recording(state, sample, day)
+
+
+def _begin_tick(explorer: ExplorerParams, now: Recording, context: Context) -> Recording:
+    return now._replace(state=qboost_budget.begin_tick(explorer.params, now.state, context))
+
+
+def _step(explorer: ExplorerParams, now: Recording, context: Context, lots: Lots) -> Offer:
+    return qboost_budget.step(explorer.params, now.state, context, lots)
+
+
+def _observe(_: Tree, now: Recording, context: Context, cleared: Cleared) -> Recording:
+    return now._replace(sample=record(now.sample, cleared))
+
+
+def _end_tick(_: Tree, now: Recording, context: Context) -> Recording:
+    day = pytrees.put(now.day, context.tick, TickRecord(context, now.state, now.sample))
+    return Recording(now.state, optax.tree.zeros_like(now.sample), day)
+
+
+def _loss(
+    weights: Tree,
+    tick: TickRecord,
+    taught: jax.Array,
+    replay: Lesson,
+    tau: jax.Array,
+    auction: Auction,
+) -> tuple[jax.Array, DayLoss]:
+    sample, context = tick.sample, tick.context
+    plan = forecast(weights, tick.state.features)
+    scores = sample.bids + sample.quality + qboost_budget.boosts(plan, context, sample.lots)
+    worth = taught[:, None] * sample.values + sample.quality
+    best = best_welfare(worth, auction)
+    soft = soft_exposure(scores, sample.active, tau * score_scale(context), auction)
+    hard = hard_exposure(scores, sample.active, auction)
+    report = DayLoss(*((best - (x * worth).sum()) / (best + TINY) for x in (soft, hard)))
+    error = forecast(weights, replay.features).multipliers - replay.multipliers
+    return report.loss + _TEACHER_WEIGHT * jnp.mean(error**2), report
+
+
+@dataclasses.dataclass(frozen=True)
+class BudgetLearner:
+    """Its `prior` is the `Descent` that the network starts from."""
+
+    def start(self, market: Market, schedule: Schedule, prior: Descent, terms: Terms) -> TrainState:
+        weights = qboost_budget.init_forecaster(market.draws("weights"))
+        ticks, advertisers = len(terms.counts), len(terms.budgets)
+        rows = max(_REPLAY_ROWS // advertisers, ticks)
+        memory = Lesson(jnp.zeros((rows, advertisers, FEATURES)), jnp.zeros((rows, advertisers)))
+        params = BudgetParams(weights, prior, jax.tree.map(jnp.float32, Knobs()))
+        optimiser, key = _OPTIMISER.init(weights), market.draws("learning")
+        return TrainState(params, optimiser, jnp.int32(0), key, schedule, jnp.bool(True), memory)
+
+    def explorer(self, market: Market, state: TrainState, terms: Terms) -> BoostMethod:
+        params = ExplorerParams(state.params, terms.counts)
+        return BoostMethod(_init, _step, params, _begin_tick, _observe, _end_tick, state.uses_quality)
+
+    def absorb(
+        self, market: Market, state: TrainState, day: DayState
+    ) -> tuple[TrainState, DayLoss]:
+        ticks: TickRecord = day.method.day
+        teacher_key, replay_key = jax.random.split(jax.random.fold_in(state.key, state.update))
+        taught = rest_of_day_multipliers(
+            ticks.sample,
+            ticks.context.impressions,
+            headroom(ticks.context),
+            ticks.state.plan.multipliers,
+            market.auction,
+            teacher_key,
+        )
+        count, capacity = len(taught), len(state.memory.multipliers)
+        rows = (state.update + jnp.arange(count)) % capacity
+        memory = pytrees.put(state.memory, rows, Lesson(ticks.state.features, taught))
+        known = jnp.minimum(state.update + count, capacity)
+        batches = jax.random.randint(replay_key, (count, _REPLAY_BATCH), 0, known)
+
+        def update(state: TrainState, row: tuple) -> tuple[TrainState, DayLoss]:
+            tick, tick_taught, batch = row
+            weights, schedule = state.params.weights, state.schedule
+            tau = _TAU_FACTOR * schedule.tau(state.update)
+            gradient, report = jax.grad(_loss, has_aux=True)(
+                weights, tick, tick_taught, pytrees.take(memory, batch), tau, market.auction
+            )
+            rate = schedule.rate(state.update)
+            state, weights = descend(_OPTIMISER, state, weights, gradient, rate)
+            return state.replace(params=state.params._replace(weights=weights)), report
+
+        state, reports = jax.lax.scan(update, state.replace(memory=()), (ticks, taught, batches))
+        return state.replace(memory=memory), jax.tree.map(jnp.mean, reports)
+
+    def method(self, params: BudgetParams) -> BoostMethod:
+        return qboost_budget.qboost_budget(params)

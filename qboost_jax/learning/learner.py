@@ -1,0 +1,89 @@
+"""What every trainable method provides, and the schedules they share."""
+
+from typing import NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.market.blocks import Terms
+from qboost_jax.market.rules import Market
+from qboost_jax.market.tick import DayState
+from qboost_jax.pytrees import Node, Tree
+
+
+class Schedule(NamedTuple):
+    """Settings of one training run; all traced.
+
+    Attributes:
+      updates: in the whole run, one a tick.
+      learning_rate: at the start; it follows a cosine down to 5% of that.
+      tau_start, tau_end: the temperature falls geometrically between them. They are relative to
+        the size of a score without a boost.
+      gradient_impressions: of each tick carry gradient, rounded up to whole chunks; 0 means all.
+    """
+
+    updates: jax.Array | int
+    learning_rate: jax.Array | float = 3e-3
+    tau_start: jax.Array | float = 0.5
+    tau_end: jax.Array | float = 0.1
+    gradient_impressions: jax.Array | int = 256
+
+    def rate(self, update: jax.Array) -> jax.Array:
+        decay = optax.cosine_decay_schedule(1.0, decay_steps=1, alpha=0.05)
+        return jnp.asarray(self.learning_rate * decay(update / self.updates))
+
+    def tau(self, update: jax.Array) -> jax.Array:
+        progress = jnp.minimum(update / self.updates, 1)
+        return self.tau_start * (self.tau_end / self.tau_start) ** progress
+
+
+class TrainState(Node):
+    """All that a run carries from one day to the next."""
+
+    params: Tree  # of the method being trained
+    optimiser: optax.OptState
+    update: jax.Array  # [] updates so far
+    key: jax.Array
+    schedule: Schedule
+    uses_quality: jax.Array
+    memory: Tree = ()  # whatever else the learner keeps
+
+
+class DayLoss(NamedTuple):
+    """Shortfalls from each impression's best advertiser, as shares, over a training day."""
+
+    loss: jax.Array  # of the soft-max surrogate, which is what training lowers
+    gap: jax.Array  # of the hard allocation
+
+
+class Learner(Protocol):
+    """A trainable method. Instances are hashable, and their functions pure."""
+
+    def start(self, market: Market, schedule: Schedule, prior: Tree, terms: Terms) -> TrainState:
+        """Fresh weights, given what was fitted beforehand and the terms of the first day."""
+
+    def explorer(self, market: Market, state: TrainState, terms: Terms) -> BoostMethod:
+        """The method that plays a training day."""
+
+    def absorb(
+        self, market: Market, state: TrainState, day: DayState
+    ) -> tuple[TrainState, DayLoss]:
+        """The state after that day."""
+
+    def method(self, params: Tree) -> BoostMethod:
+        """The trained method."""
+
+
+def descend(
+    optimiser: optax.GradientTransformation,
+    state: TrainState,
+    weights: Tree,
+    gradient: Tree,
+    rate: jax.Array,
+) -> tuple[TrainState, Tree]:
+    """One optax update of `weights`. Returns the state with its counters moved, and the weights."""
+    direction, optimiser_state = optimiser.update(gradient, state.optimiser, weights)
+    weights = optax.apply_updates(weights, jax.tree.map(lambda d: -rate * d, direction))
+    return state.replace(optimiser=optimiser_state, update=state.update + 1), weights

@@ -1,0 +1,1 @@
+"""Traffic, quality scores, and the one loop that runs a day."""

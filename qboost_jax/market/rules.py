@@ -1,0 +1,78 @@
+"""The rules of a market: everything about a run except its traffic and its boosts."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+from qboost_jax.auction.clearing import SECOND_PRICE, Auction
+from qboost_jax.auction.guarantees import check_eta
+from qboost_jax.bidders.base import Bidder
+from qboost_jax.errors import InputError
+from qboost_jax.pytrees import Node
+
+VALUE_UNITS = ("conversions", "money")
+BUDGET_RULES = ("hard", "tick")
+QUALITY_DYNAMICS = ("paper", "static")
+LARGEST_XI = 1e6
+
+
+class Market(Node):
+    """Build one with `make_market`. All but `auction` is traced, so nothing recompiles."""
+
+    bidder: Bidder
+    key: jax.Array
+    eta: jax.Array
+    xi: jax.Array
+    money_units: jax.Array  # bool
+    hard_budgets: jax.Array  # bool
+    moving_scores: jax.Array  # bool
+    auction: Auction = struct.field(pytree_node=False)
+
+    def value_per_conversion(self, cpas: jax.Array) -> jax.Array:
+        return jnp.where(self.money_units, cpas, 1)
+
+    def draws(self, purpose: str) -> jax.Array:
+        """A key of its own for each use of randomness."""
+        return jax.random.fold_in(self.key, ("users", "weights", "learning").index(purpose))
+
+
+def check_choice(name: str, value: str, choices: Sequence[str]) -> None:
+    """Refuses a `value` that is not among `choices`."""
+    if value not in choices:
+        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+
+
+def make_market(
+    bidder: Bidder,
+    *,
+    seed: int = 0,
+    eta: float = 0.75,
+    xi: float = 1.0,
+    value_units: str = "conversions",
+    budget_rule: str = "hard",
+    quality_dynamics: str = "paper",
+    auction: Auction = SECOND_PRICE,
+) -> Market:
+    """Checks the settings, which mean what the flags of the same names do."""
+    check_eta(eta)
+    check_eta(jnp.float32(eta))
+    if not (math.isfinite(xi) and 0 <= xi <= LARGEST_XI):
+        raise InputError(f"xi must be between 0 and {LARGEST_XI:g}, got {xi}")
+    if not 0 <= seed < 2**31:
+        raise InputError(f"seed must be between 0 and 2^31 - 1, got {seed}")
+    check_choice("value_units", value_units, VALUE_UNITS)
+    check_choice("budget_rule", budget_rule, BUDGET_RULES)
+    check_choice("quality_dynamics", quality_dynamics, QUALITY_DYNAMICS)
+    return Market(
+        bidder=bidder,
+        key=jax.random.PRNGKey(seed),
+        eta=jnp.float32(eta),
+        xi=jnp.float32(xi),
+        money_units=jnp.bool(value_units == "money"),
+        hard_budgets=jnp.bool(budget_rule == "hard"),
+        moving_scores=jnp.bool(quality_dynamics == "paper"),
+        auction=auction,
+    )

@@ -1,0 +1,214 @@
+"""One tick as three pure steps: open it, clear each of its chunks, close it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qboost_jax import pytrees
+from qboost_jax.auction.budgets import Total, clear_within_budgets
+from qboost_jax.auction.clearing import of_winner, per_advertiser
+from qboost_jax.auction.guarantees import competitive_c
+from qboost_jax.bidders.base import Ledger, View
+from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots
+from qboost_jax.market import quality
+from qboost_jax.market.blocks import Chunk, Terms
+from qboost_jax.market.rules import Market
+from qboost_jax.pytrees import Node, Tree
+
+_SIT_OUT_BELOW = 0.1  # Of a full-size budget, under the `tick` rule.
+
+
+class Seen(NamedTuple):
+    """Sums over all of today's (impression, advertiser) pairs, up to the current tick."""
+
+    pairs: jax.Array
+    values: jax.Array
+    quality: jax.Array
+    money: jax.Array
+
+
+class DayState(Node):
+    """Everything that changes during a day."""
+
+    spent: Total  # [n]
+    in_market: jax.Array  # [n] bool
+    scores: jax.Array  # [n]
+    lowest_ratio: jax.Array  # [] of bid to value; inf before any
+    seen: Seen
+    tally: Ledger  # of the open tick
+    history: Ledger  # [ticks, ...]
+    context: Context
+    bidder: Tree
+    method: Tree
+
+
+class Sales(NamedTuple):
+    """One chunk's sales, `[slots, impressions]`, and who was still in the market."""
+
+    winner: jax.Array
+    price: jax.Array
+    exposed: jax.Array
+    converted: jax.Array
+    cutoff: jax.Array  # [n] first impression of the chunk that each advertiser sat out
+
+
+def _blank_tally(advertisers: int) -> Ledger:
+    scalars = ("impressions", "least_cost", "gamma")
+    shapes = {name: () if name in scalars else advertisers for name in Ledger.__annotations__}
+    return Ledger(**{name: jnp.zeros(shape, jnp.float32) for name, shape in shapes.items()})
+
+
+def view(terms: Terms, state: DayState, tick: jax.Array, p_value_sums: jax.Array) -> View:
+    """The advertisers' view as `tick` opens."""
+    impressions = jnp.asarray(terms.counts).at[tick].get(mode="fill", fill_value=0)
+    return View(
+        tick=tick,
+        budgets=terms.budgets,
+        cpas=terms.cpas,
+        categories=terms.categories,
+        remaining=state.spent.left_of(terms.budgets),
+        impressions=impressions,
+        mean_p_values=p_value_sums / jnp.maximum(impressions, 1),
+        size=terms.size,
+        history=state.history,
+    )
+
+
+def start_day(market: Market, method: BoostMethod, terms: Terms) -> DayState:
+    """The state before the first tick."""
+    zero, zeros = jnp.float32(0), jnp.zeros_like(terms.budgets)
+    tally = _blank_tally(len(zeros))
+    context = Context(
+        tick=jnp.int32(0),
+        ticks=jnp.int32(len(terms.counts)),
+        c=competitive_c(market.eta, zero),
+        budgets=terms.budgets,
+        cpas=terms.cpas,
+        remaining=terms.budgets,
+        money_per_value=jnp.where(market.money_units, 1, terms.cpas),
+        **dict.fromkeys(("value_won", "last_value_won", "mean_values", "mean_quality"), zeros),
+        **dict.fromkeys(("impressions", "impressions_before"), zero),
+        **dict.fromkeys(("value_scale", "quality_scale", "bid_scale"), zero),
+    )
+    state = DayState(
+        spent=Total(zeros, zeros),
+        in_market=jnp.ones_like(zeros, bool),
+        scores=zeros + quality.TOP_SCORE,
+        lowest_ratio=jnp.float32(jnp.inf),
+        seen=Seen(zero, zero, zero, zero),
+        tally=tally,
+        history=pytrees.zeros(tally, len(terms.counts)),
+        context=context,
+        bidder=(),
+        method=method.init(method.params, context),
+    )
+    opening = view(terms, state, jnp.int32(0), zeros)
+    return state.replace(bidder=market.bidder.init(market.bidder.params, opening))
+
+
+def open_tick(
+    market: Market, method: BoostMethod, terms: Terms, state: DayState, chunk: Chunk
+) -> DayState:
+    """Bidders pick their multipliers, and the method plans the tick."""
+    now = view(terms, state, chunk.tick, chunk.tick_p_values)
+    bidder, multipliers = market.bidder.step(market.bidder.params, state.bidder, now)
+    gamma = jnp.where(jnp.isinf(state.lowest_ratio), 0, state.lowest_ratio)
+
+    per_conversion = market.value_per_conversion(terms.cpas)
+    values = per_conversion * chunk.tick_p_values
+    ranked_quality = method.uses_quality * quality.tick_quality(market, terms, chunk, state.scores)
+    sums = (chunk.tick_present, values, ranked_quality, terms.cpas * chunk.tick_p_values)
+    seen = Seen(*(before + new.sum() for before, new in zip(state.seen, sums, strict=True)))
+    pairs, impressions = jnp.maximum(seen.pairs, 1), jnp.maximum(now.impressions, 1)
+    context = state.context.replace(
+        tick=chunk.tick,
+        c=competitive_c(market.eta, gamma),
+        remaining=now.remaining,
+        value_won=per_conversion * state.history.expected_conversions.sum(axis=0),
+        last_value_won=per_conversion * state.tally.expected_conversions,
+        impressions=now.impressions,
+        impressions_before=state.history.impressions.sum(),
+        mean_values=values / impressions,
+        mean_quality=ranked_quality / impressions,
+        value_scale=seen.values / pairs,
+        quality_scale=seen.quality / pairs,
+        bid_scale=seen.money / pairs,
+    )
+    can_afford = now.remaining >= _SIT_OUT_BELOW * terms.size
+    return state.replace(
+        in_market=jnp.where(market.hard_budgets, state.in_market, can_afford),
+        seen=seen,
+        tally=_blank_tally(len(values)).replace(
+            impressions=now.impressions,
+            p_values=chunk.tick_p_values,
+            scores=state.scores,
+            multipliers=jnp.broadcast_to(multipliers, values.shape).astype(jnp.float32),
+            gamma=gamma,
+        ),
+        context=context,
+        bidder=bidder,
+        method=method.begin_tick(method.params, state.method, context),
+    )
+
+
+def clear_chunk(
+    market: Market, method: BoostMethod, terms: Terms, state: DayState, chunk: Chunk
+) -> tuple[DayState, Sales]:
+    """Boosts, auctions and books one chunk of impressions."""
+    goods = quality.goods(market, terms, chunk, state.scores)
+    advertisers, width = shape = goods.values.shape
+    ranked_quality = jnp.where(method.uses_quality, goods.quality, 0)
+    lots = Lots(goods.values, ranked_quality, goods.present, chunk.index, chunk.chunks)
+    offer = method.step(method.params, state.method, state.context, lots)
+    boosts, reserves = (jnp.broadcast_to(x, shape).astype(jnp.float32) for x in offer)
+
+    bids = state.tally.multipliers[:, None] * goods.p_values
+    if market.bidder.logged and chunk.bids is not None:
+        bids = chunk.bids
+    bidding = goods.present & ~jnp.isnan(bids) & state.in_market[:, None]
+    limit = jnp.where(market.hard_budgets, state.spent.left_of(terms.budgets), jnp.inf)
+    outcome, spend, cutoff = clear_within_budgets(
+        bids, lots.quality, boosts, reserves, bidding, limit, market.auction
+    )
+    active = bidding & (jnp.arange(width) < cutoff[:, None])
+    bids = jnp.where(active, bids, 0)
+
+    users = quality.react(market, terms, chunk, goods, outcome.winner)
+    won = {
+        "wins": jnp.ones_like(outcome.price),
+        "expected_conversions": market.auction.exposure * of_winner(goods.p_values, outcome.winner),
+        "quality": market.auction.exposure * of_winner(goods.quality, outcome.winner),
+        "conversions": users.converted,
+        "score_change": users.score_change,
+    }
+    totals = per_advertiser(jnp.stack(list(won.values()), axis=-1), outcome.winner, advertisers)
+    added = dict(
+        zip(won, totals.T, strict=True),
+        spend=spend,
+        least_cost=outcome.price[-1].sum(),
+        bids=bids.sum(axis=1),
+        reach=jnp.where(active, goods.p_values, 0).sum(axis=1),
+    )
+    ratios = jnp.where(active & (goods.values > 0), bids / goods.values, jnp.inf)
+    cleared = Cleared(lots, bids, active, outcome)
+    sales = Sales(*outcome, users.exposed, users.converted, jnp.where(state.in_market, cutoff, 0))
+    state = state.replace(
+        spent=state.spent.plus(spend),
+        in_market=state.in_market & (cutoff == width),
+        lowest_ratio=jnp.minimum(state.lowest_ratio, ratios.min()),
+        tally=state.tally.replace(**{k: getattr(state.tally, k) + v for k, v in added.items()}),
+        method=method.observe(method.params, state.method, state.context, cleared),
+    )
+    return state, sales
+
+
+def close_tick(
+    market: Market, method: BoostMethod, terms: Terms, state: DayState, chunk: Chunk
+) -> DayState:
+    """Moves the quality scores and files the tick's totals."""
+    return state.replace(
+        scores=quality.next_scores(market, chunk, state.scores, state.tally.score_change),
+        history=pytrees.put(state.history, chunk.tick, state.tally),
+        method=method.end_tick(method.params, state.method, state.context),
+    )

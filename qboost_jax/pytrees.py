@@ -1,0 +1,36 @@
+"""Frozen dataclasses that JAX can trace, and helpers for trees of arrays."""
+
+from collections.abc import Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+T = TypeVar("T")
+
+#: Parameters or state whose structure belongs to one method, bidder or optimiser.
+Tree: TypeAlias = Any
+
+#: Base class of frozen dataclasses whose fields are traced, unless marked `pytree_node=False`.
+Node = struct.PyTreeNode
+
+
+def stack(trees: Sequence[T]) -> T:
+    """Joins trees of one structure along a new leading axis."""
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+
+
+def take(tree: T, index: int | slice | jax.Array) -> T:
+    """Indexes the leading axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def put(tree: T, index: int | jax.Array, row: T) -> T:
+    """Returns `tree` with `row` written at `index` of every leaf's leading axis."""
+    return jax.tree.map(lambda rows, leaf: rows.at[index].set(leaf), tree, row)
+
+
+def zeros(row: T, *leading: int) -> T:
+    """Zeros shaped like `row`, with extra leading axes."""
+    return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), row)
