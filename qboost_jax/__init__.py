@@ -1,0 +1,64 @@
+"""Design and test boosts for auto-bidding auctions with publisher quality.
+
+Arrays given to the functions here are `[impressions, advertisers]`, and `quality` includes ξ.
+"""
+
+from qboost_jax.auction.clearing import Auction, Outcome, run_auction, run_slots
+from qboost_jax.auction.guarantees import competitive_c, efficiency_bound
+from qboost_jax.auction.optimum import Optimum, optimal_welfare
+from qboost_jax.auction.welfare import liquid_welfare, soft_welfare
+from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.bidders.mixture import mixture
+from qboost_jax.boosts.base import BoostMethod, Lots, Offer
+from qboost_jax.boosts.context import Context, News
+from qboost_jax.boosts.projections import project_c_competitive, project_euclidean
+from qboost_jax.errors import InputError
+from qboost_jax.io.official_agents import load_official_agent
+from qboost_jax.io.policies import load_policy, save_policy
+from qboost_jax.io.populations import make_bidders
+from qboost_jax.learning.evaluation import evaluate
+from qboost_jax.learning.methods import baseline
+from qboost_jax.learning.policy import Policy
+from qboost_jax.learning.study import Study
+from qboost_jax.learning.summary import summarise
+from qboost_jax.learning.sweep import sweep
+from qboost_jax.market.auctionnet import AuctionNetDays, auctionnet_day
+from qboost_jax.market.rules import Market, make_market
+
+__all__ = [
+    "Auction",
+    "AuctionNetDays",
+    "Bidder",
+    "BoostMethod",
+    "Context",
+    "InputError",
+    "Lots",
+    "Market",
+    "News",
+    "Offer",
+    "Optimum",
+    "Outcome",
+    "Policy",
+    "Study",
+    "View",
+    "auctionnet_day",
+    "baseline",
+    "competitive_c",
+    "efficiency_bound",
+    "evaluate",
+    "liquid_welfare",
+    "load_official_agent",
+    "load_policy",
+    "make_bidders",
+    "make_market",
+    "mixture",
+    "optimal_welfare",
+    "project_c_competitive",
+    "project_euclidean",
+    "run_auction",
+    "run_slots",
+    "save_policy",
+    "soft_welfare",
+    "summarise",
+    "sweep",
+]

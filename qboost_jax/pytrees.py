@@ -16,6 +16,11 @@ Tree: TypeAlias = Any
 Node = struct.PyTreeNode
 
 
+def as_arrays(tree: T) -> T:
+    """Turns Python numbers into strongly typed arrays, so that `jit` sees one signature."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), tree)
+
+
 def stack(trees: Sequence[T]) -> T:
     """Joins trees of one structure along a new leading axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

@@ -29,6 +29,7 @@ class Ledger(Node):
     scores: jax.Array  # [n] quality scores during the tick
     multipliers: jax.Array  # [n]
     gamma: jax.Array  # [] as the tick opened
+    faults: jax.Array  # [] chunks with a boost or reserve that was not finite
 
 
 class View(Node):
@@ -66,8 +67,8 @@ class Bidder(Node):
       init: `(params, view) -> state`, once a day.
       step: `(params, state, view) -> (state, multipliers [n])`, once a tick.
       params: traced, so changing them recompiles nothing.
-      revise: `(params, view at the day's end) -> (params, movement)`. A bidder that has this
-        replays each evaluation day until `movement`, a relative change, is small.
+      revise: `(params, view at the day's end) -> (params, movement [n])`. A bidder that has this
+        replays each evaluation day until `movement`, a relative change, is small on average.
       logged: bid what the log holds, in place of `multipliers × pValue`.
     """
 

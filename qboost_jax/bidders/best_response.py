@@ -45,7 +45,7 @@ def _revise(params: Response, view: View) -> tuple[Response, jax.Array]:
     step = jnp.clip(step, _SMALLEST_STEP, _LARGEST_STEP)
     level = jnp.clip(params.level + direction * step, -_LOG_RANGE, _LOG_RANGE)
     remembered = jnp.where(direction == 0, params.direction, direction)
-    return Response(level, step, remembered), jnp.abs(level - params.level).mean()
+    return Response(level, step, remembered), jnp.abs(level - params.level)
 
 
 def best_response(advertisers: int) -> Bidder:

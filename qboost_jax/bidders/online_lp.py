@@ -23,22 +23,22 @@ class PriceTable(NamedTuple):
 
 
 def price_table(
-    ticks: Iterable[tuple[np.ndarray, np.ndarray]], categories: np.ndarray, largest_cpa: float
+    parts: Iterable[tuple[int, np.ndarray, np.ndarray]], ticks: int, categories: np.ndarray, largest_cpa: float
 ) -> PriceTable:
-    """Tabulates a day, given as `(p_values [m, n], prices [m])` for each tick.
+    """Tabulates a day, given in parts `(tick, p_values [m, n], prices [m])`.
 
     Costs are those of a category's average member. A histogram stands in for AuctionNet's sort,
     so the table's size does not depend on the traffic.
     """
     width = max(_CPA_CAP * largest_cpa, 1e-9) / _BINS
-    members = np.bincount(categories)
-    per_tick = []
-    for p_values, prices in ticks:
+    members = np.maximum(np.bincount(categories), 1)
+    per_tick = np.zeros((ticks, len(members), _BINS + 2))
+    for tick, p_values, prices in parts:
         ratio = prices[:, None] / (np.nan_to_num(p_values) + _P_VALUE_OFFSET)
         cell = categories * (_BINS + 2) + 1 + np.minimum(ratio / width, _BINS).astype(int)
         cost = np.where(p_values > 0, prices[:, None] / members[categories], 0)
         sums = np.bincount(cell.ravel(), cost.ravel(), len(members) * (_BINS + 2))
-        per_tick.append(sums.reshape(len(members), -1))
+        per_tick[tick] += sums.reshape(len(members), -1)
     costs = np.cumsum(per_tick[::-1], axis=0)[::-1].cumsum(axis=2)
     ratios = width * np.arange(_BINS + 2)
     return PriceTable(jnp.asarray(ratios, jnp.float32), jnp.asarray(costs, jnp.float32))

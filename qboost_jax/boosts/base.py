@@ -12,28 +12,8 @@ import jax
 from flax import struct
 
 from qboost_jax.auction.clearing import Outcome
+from qboost_jax.boosts.context import Context
 from qboost_jax.pytrees import Node, Tree
-
-
-class Context(Node):
-    """What the platform knows when a tick opens. `n` is the number of advertisers."""
-
-    tick: jax.Array  # [] from 0
-    ticks: jax.Array  # [] in the day
-    c: jax.Array  # [] the competitiveness that η asks for, given γ so far
-    budgets: jax.Array  # [n] money
-    cpas: jax.Array  # [n]
-    remaining: jax.Array  # [n] money not yet spent
-    value_won: jax.Array  # [n] value won today
-    last_value_won: jax.Array  # [n] value won in the last tick
-    money_per_value: jax.Array  # [n] CPA in conversions units, 1 in money units
-    impressions: jax.Array  # [] in this tick
-    impressions_before: jax.Array  # [] in today's earlier ticks
-    mean_values: jax.Array  # [n] over this tick
-    mean_quality: jax.Array  # [n] over this tick, including ξ
-    value_scale: jax.Array  # [] mean v today, this tick included
-    quality_scale: jax.Array  # [] mean q today, this tick included
-    bid_scale: jax.Array  # [] mean CPA × pValue today: the size of a truthful bid
 
 
 class Lots(Node):
@@ -42,6 +22,7 @@ class Lots(Node):
     values: jax.Array  # [n, m]
     quality: jax.Array  # [n, m] including ξ
     present: jax.Array  # [n, m] bool
+    tick: jax.Array  # []
     index: jax.Array  # [] of this chunk in its tick
     chunks: jax.Array  # [] in this tick
 

@@ -10,9 +10,8 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer
+from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.knobs import Knobs
-
-TINY = 1e-20
 
 
 class Descent(NamedTuple):
@@ -81,8 +80,7 @@ def _begin_tick(params: DualParams, state: Pacing, context: Context) -> Pacing:
 
 def _step(params: DualParams, state: Pacing, context: Context, lots: Lots) -> Offer:
     worth = state.multipliers[:, None] * lots.values + lots.quality
-    knobs = params.knobs
-    return Offer(knobs.strength * worth, knobs.reserves(state.multipliers, context, lots))
+    return params.knobs.offer(worth, context, lots, state.multipliers)
 
 
 def dual(descent: Descent, knobs: Knobs) -> BoostMethod:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 
-from qboost_jax.boosts.base import Context, Lots
+from qboost_jax.boosts.base import Context, Lots, Offer
 
 
 class Knobs(NamedTuple):
@@ -22,7 +22,9 @@ class Knobs(NamedTuple):
     reserve: jax.Array | float = 0.0
     blend: jax.Array | float = 0.0
 
-    def reserves(self, multipliers: jax.Array, context: Context, lots: Lots) -> jax.Array:
-        """Reserve prices `[advertisers, impressions]`, in money."""
+    def offer(
+        self, boosts: jax.Array, context: Context, lots: Lots, multipliers: jax.Array | float = 1.0
+    ) -> Offer:
+        """Scales `boosts` and adds reserves, given the budget multipliers μ `[advertisers]`."""
         share = self.reserve * (multipliers + self.blend * (1 - multipliers))
-        return (share * context.money_per_value)[:, None] * lots.values
+        return Offer(self.strength * boosts, (share * context.money_per_value)[:, None] * lots.values)

@@ -14,7 +14,7 @@ _RANGE = 6.0  # The histogram covers this many times the mean `r` of the day's f
 
 
 class MyersonState(NamedTuple):
-    width: jax.Array  # [] of a bin; 0 before any traffic
+    width: jax.Array  # [] of a bin
     counts: jax.Array  # [advertisers, bins] of `r` so far
     virtual: jax.Array  # [advertisers, bins] in bin widths, from earlier ticks only
 
@@ -37,10 +37,10 @@ def _init(params: Tree, context: Context) -> MyersonState:
 
 
 def _begin_tick(params: Tree, state: MyersonState, context: Context) -> MyersonState:
-    first_width = _RANGE / _BINS * (context.value_scale + context.quality_scale)
+    first_width = _RANGE / _BINS * context.worth_scale
     virtual = jax.vmap(ironed_virtual_values)(state.counts)
     seen = state.counts.sum(axis=1, keepdims=True) > 0
-    width = jnp.where(state.width > 0, state.width, first_width)
+    width = jnp.where(seen.any(), state.width, first_width)
     return MyersonState(width, state.counts, jnp.where(seen, virtual, 0))
 
 

@@ -4,21 +4,15 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from qboost_jax import draws
 from qboost_jax.pytrees import Tree
 
 FEATURES = 4
 
 
-def dropout(hidden: jax.Array, rate: float, key: jax.Array) -> jax.Array:
-    """Inverted dropout whose mask is an integer hash of each position and two random words.
-
-    `jax.random.bernoulli` costs several times the network itself. This mask fuses into the
-    activation. The mixing constants are those of Wellons' `lowbias32`.
-    """
-    offset, salt = jax.random.bits(key, (2,), jnp.uint32)
-    bits = jnp.arange(hidden.size, dtype=jnp.uint32).reshape(hidden.shape) + offset
-    bits = (bits ^ (bits >> 16)) * jnp.uint32(0x7FEB352D) + salt
-    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x846CA68B)
+def dropout(hidden: jax.Array, rate: float, seed: jax.Array) -> jax.Array:
+    """Inverted dropout. `jax.random.bernoulli` would cost several times the network itself."""
+    bits = draws.fold(seed, jnp.arange(hidden.size, dtype=jnp.uint32).reshape(hidden.shape))
     return jnp.where(bits >= jnp.uint32(rate * 2**32), hidden * (1 / (1 - rate)), 0)
 
 
@@ -44,13 +38,13 @@ class BoostNetwork(nn.Module):
     gain: float = 0.01
 
     @nn.compact
-    def __call__(self, features: jax.Array, dropout_key: jax.Array | None = None) -> jax.Array:
-        """Maps `[4, ...]` features to `[...]` raw boosts; a key turns dropout on."""
+    def __call__(self, features: jax.Array, dropout_seed: jax.Array | None = None) -> jax.Array:
+        """Maps `[4, ...]` features to `[...]` raw boosts; a seed turns dropout on."""
         x = features.reshape(len(features), -1)
         for depth, width in enumerate(self.hidden):
             x = nn.relu(Layer(width, self.gain)(x))
-            if dropout_key is not None:
-                x = dropout(x, self.rate, jax.random.fold_in(dropout_key, depth))
+            if dropout_seed is not None:
+                x = dropout(x, self.rate, draws.fold(dropout_seed, depth))
         return nn.softplus(Layer(1, self.gain)(x).reshape(features.shape[1:])) + 0.01
 
 

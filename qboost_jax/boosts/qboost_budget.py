@@ -13,10 +13,10 @@ import jax.numpy as jnp
 
 from qboost_jax.boosts import dual
 from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer
-from qboost_jax.boosts.dual import TINY, Descent, Pacing
+from qboost_jax.boosts.context import TINY
+from qboost_jax.boosts.dual import Descent, Pacing
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.projections import c_layer
-from qboost_jax.boosts.qboost import budget_share
 from qboost_jax.pytrees import Tree
 
 FEATURES = 20
@@ -78,7 +78,7 @@ def _features(descent: Descent, last: BudgetState, pacing: Pacing, now: Context)
     """Ratios only, so that a policy carries over to markets of another size."""
     room, left = dual.headroom(now), dual.impressions_left(descent.profile, now)
     fair_share = 3 * now.value_scale / len(room)  # Of one impression's winning value, roughly.
-    worth_scale = now.value_scale + now.quality_scale + TINY
+    worth_scale = now.worth_scale
     last_mu = jnp.where(room > 0, last.plan.multipliers, 0)
     # A smooth maximum of what the rivals are worth: the level that an advertiser has to beat.
     worth = (last_mu * now.mean_values + now.mean_quality) / worth_scale
@@ -91,8 +91,8 @@ def _features(descent: Descent, last: BudgetState, pacing: Pacing, now: Context)
         _log_ratio(now.impressions, left) / 2 + 1,
         _log_ratio(room, fair_share * left),
         _log_ratio(room, fair_share * now.impressions, 7.0) / 2 - 1,
-        budget_share(room, now.budgets),
-        budget_share(now.remaining, now.budgets),
+        now.share_of_budget(room),
+        now.share_of_budget(now.remaining),
         room > 0,
         _log_ratio(now.mean_values, now.value_scale),
         _log_ratio(now.mean_values, contest),
@@ -136,10 +136,8 @@ def begin_tick(params: BudgetParams, state: BudgetState, context: Context) -> Bu
 
 
 def step(params: BudgetParams, state: BudgetState, context: Context, lots: Lots) -> Offer:
-    return Offer(
-        params.knobs.strength * boosts(state.plan, context, lots),
-        params.knobs.reserves(state.plan.multipliers, context, lots),
-    )
+    plan = state.plan
+    return params.knobs.offer(boosts(plan, context, lots), context, lots, plan.multipliers)
 
 
 def qboost_budget(params: BudgetParams) -> BoostMethod:

@@ -19,7 +19,8 @@ class Sample(NamedTuple):
 
     @property
     def lots(self) -> Lots:
-        return Lots(self.values, self.quality, self.present, jnp.int32(0), jnp.int32(1))
+        zero = jnp.int32(0)
+        return Lots(self.values, self.quality, self.present, zero, zero, zero + 1)
 
 
 def empty_sample(advertisers: int, size: int) -> Sample:

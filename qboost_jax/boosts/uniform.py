@@ -15,9 +15,8 @@ class UniformParams(NamedTuple):
 
 
 def _step(params: UniformParams, state: Tree, context: Context, lots: Lots) -> Offer:
-    multiple = params.knobs.strength * jnp.where(params.follows_c, context.c, 1)
-    reserves = params.knobs.reserves(jnp.ones_like(context.budgets), context, lots)
-    return Offer(multiple * (lots.values + lots.quality), reserves)
+    multiple = jnp.where(params.follows_c, context.c, 1)
+    return params.knobs.offer(multiple * (lots.values + lots.quality), context, lots)
 
 
 def uniform_tuned(knobs: Knobs) -> BoostMethod:

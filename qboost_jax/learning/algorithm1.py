@@ -12,11 +12,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from qboost_jax import draws
 from qboost_jax.auction.clearing import Auction, of_winner, rank
 from qboost_jax.auction.welfare import soft_exposure
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer
+from qboost_jax.boosts.context import TINY
+from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.network import init_network
-from qboost_jax.boosts.qboost import TINY, QBoost, score_scale
+from qboost_jax.boosts.qboost import QBoost, QBoostParams
 from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, descend
 from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
@@ -54,11 +57,11 @@ def surrogate(
     context: Context,
     cleared: Cleared,
     tau: jax.Array,
-    dropout_key: jax.Array | None,
+    dropout_seed: jax.Array | None,
 ) -> jax.Array:
     """The soft welfare of one chunk under the network's boosts."""
     lots = cleared.lots
-    scores = cleared.bids + lots.quality + variant.boosts(weights, context, lots, dropout_key)
+    scores = cleared.bids + lots.quality + variant.boosts(weights, context, lots, dropout_seed)
     return (soft_exposure(scores, cleared.active, tau, auction) * (lots.values + lots.quality)).sum()
 
 
@@ -69,9 +72,13 @@ class Algorithm1:
     The literal variant follows the paper: plain gradient descent on the unscaled loss of every
     impression, `τ = T^(-1/3)`, and dropout left on in the auctions of training days. The others
     use Adam on the loss relative to the tick's best welfare, and follow the `Schedule`.
+
+    Attributes:
+      gradient_impressions: of each tick carry gradient, rounded up to whole chunks; 0 means all.
     """
 
     variant: QBoost
+    gradient_impressions: int = 256
 
     @property
     def optimiser(self) -> optax.GradientTransformation:
@@ -79,9 +86,10 @@ class Algorithm1:
         return optax.identity() if self.variant.literal else optax.scale_by_adam(eps=1e-15)
 
     def start(self, market: Market, schedule: Schedule, prior: Tree, terms: Terms) -> TrainState:
-        weights = init_network(market.draws("weights"))
-        optimiser, key = self.optimiser.init(weights), market.draws("learning")
-        return TrainState(weights, optimiser, jnp.int32(0), key, schedule, jnp.bool(True))
+        weights = init_network(jax.random.key(market.seed_for("weights")))
+        optimiser, seed = self.optimiser.init(weights), market.seed_for("learning")
+        params = QBoostParams(weights, Knobs())
+        return TrainState(params, optimiser, jnp.int32(0), seed, schedule, jnp.bool(True))
 
     def explorer(self, market: Market, state: TrainState, terms: Terms) -> BoostMethod:
         method = _explorer(self, market.auction)
@@ -97,33 +105,33 @@ class Algorithm1:
         return self.variant.method(params)
 
 
-def _dropout_key(train: TrainState, lots: Lots) -> jax.Array:
-    return jax.random.fold_in(jax.random.fold_in(train.key, train.update), lots.index)
+def _dropout_seed(train: TrainState, lots: Lots) -> jax.Array:
+    return draws.fold(train.seed, train.update, lots.index)
 
 
 def _init(train: TrainState, context: Context) -> Online:
     zero = jnp.float32(0)
-    return Online(train, optax.tree.zeros_like(train.params), zero, Sums(zero, zero, zero))
+    return Online(train, optax.tree.zeros_like(train.params.weights), zero, Sums(zero, zero, zero))
 
 
 def _step(variant: QBoost, _: Tree, state: Online, context: Context, lots: Lots) -> Offer:
-    key = _dropout_key(state.train, lots) if variant.literal else None
-    return Offer(variant.boosts(state.train.params, context, lots, key))
+    seed = _dropout_seed(state.train, lots) if variant.literal else None
+    return Offer(variant.boosts(state.train.params.weights, context, lots, seed))
 
 
 def _observe(
-    variant: QBoost, auction: Auction, _: Tree, state: Online, context: Context, cleared: Cleared
+    learner: Algorithm1, auction: Auction, _: Tree, state: Online, context: Context, cleared: Cleared
 ) -> Online:
     train, lots = state.train, cleared.lots
-    schedule = train.schedule
+    variant, schedule, weights = learner.variant, train.schedule, train.params.weights
 
     def accumulate(state: Online) -> Online:
         if variant.literal:
             tau = jnp.float32(schedule.updates) ** (-1 / 3)
         else:
-            tau = schedule.tau(train.update) * score_scale(context)
+            tau = schedule.tau(train.update) * context.score_scale
         soft, ascent = jax.value_and_grad(surrogate)(
-            train.params, variant, auction, context, cleared, tau, _dropout_key(train, lots)
+            weights, variant, auction, context, cleared, tau, _dropout_seed(train, lots)
         )
         worth = lots.values + lots.quality
         best = best_welfare(worth, auction)
@@ -132,13 +140,13 @@ def _observe(
         day = optax.tree.add(state.day, Sums(best, soft, hard))
         return Online(train, gradient, state.tick_best + best, day)
 
-    if variant.literal:
+    if variant.literal or not learner.gradient_impressions:
         return accumulate(state)
-    # The sampled chunks move from tick to tick, in case a log's order means something.
-    wanted, width = schedule.gradient_impressions, lots.values.shape[1]
-    whole_chunks = jnp.maximum(context.impressions.astype(jnp.int32) // width, 1)
-    place = (lots.index - train.update % whole_chunks) % lots.chunks
-    return jax.lax.cond((wanted == 0) | (place * width < wanted), accumulate, lambda s: s, state)
+    # The sampled chunks move from tick to tick, in case a log's order means something. They depend
+    # on the traffic alone, so this stays a real branch when sweep cells are vmapped.
+    place = (lots.index - lots.tick % jnp.maximum(lots.chunks - 1, 1)) % lots.chunks
+    sampled = place * lots.values.shape[1] < learner.gradient_impressions
+    return jax.lax.cond(sampled, accumulate, lambda unchanged: unchanged, state)
 
 
 def _end_tick(learner: Algorithm1, _: Tree, state: Online, context: Context) -> Online:
@@ -147,8 +155,7 @@ def _end_tick(learner: Algorithm1, _: Tree, state: Online, context: Context) -> 
     if not learner.variant.literal:
         rate = train.schedule.rate(train.update)
         gradient = optax.tree.scale(1 / (state.tick_best + TINY), gradient)
-    train, weights = descend(learner.optimiser, train, train.params, gradient, rate)
-    return _init(train.replace(params=weights), context)._replace(day=state.day)
+    return _init(descend(learner.optimiser, train, gradient, rate), context)._replace(day=state.day)
 
 
 @functools.cache
@@ -157,6 +164,6 @@ def _explorer(learner: Algorithm1, auction: Auction) -> BoostMethod:
     return BoostMethod(
         _init,
         functools.partial(_step, learner.variant),
-        observe=functools.partial(_observe, learner.variant, auction),
+        observe=functools.partial(_observe, learner, auction),
         end_tick=functools.partial(_end_tick, learner),
     )

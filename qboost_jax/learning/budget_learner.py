@@ -13,14 +13,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qboost_jax import pytrees
+from qboost_jax import draws, pytrees
 from qboost_jax.auction.clearing import Auction
 from qboost_jax.auction.welfare import hard_exposure, soft_exposure
 from qboost_jax.boosts import qboost_budget
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer
-from qboost_jax.boosts.dual import TINY, Descent, headroom
+from qboost_jax.boosts.context import TINY
+from qboost_jax.boosts.dual import Descent, headroom
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.boosts.qboost import score_scale
 from qboost_jax.boosts.qboost_budget import FEATURES, BudgetParams, BudgetState, forecast
 from qboost_jax.boosts.sample import Sample, empty_sample, record
 from qboost_jax.learning.algorithm1 import best_welfare
@@ -102,7 +102,7 @@ def _loss(
     scores = sample.bids + sample.quality + qboost_budget.boosts(plan, context, sample.lots)
     worth = taught[:, None] * sample.values + sample.quality
     best = best_welfare(worth, auction)
-    soft = soft_exposure(scores, sample.active, tau * score_scale(context), auction)
+    soft = soft_exposure(scores, sample.active, tau * context.score_scale, auction)
     hard = hard_exposure(scores, sample.active, auction)
     report = DayLoss(*((best - (x * worth).sum()) / (best + TINY) for x in (soft, hard)))
     error = forecast(weights, replay.features).multipliers - replay.multipliers
@@ -114,13 +114,13 @@ class BudgetLearner:
     """Its `prior` is the `Descent` that the network starts from."""
 
     def start(self, market: Market, schedule: Schedule, prior: Descent, terms: Terms) -> TrainState:
-        weights = qboost_budget.init_forecaster(market.draws("weights"))
+        weights = qboost_budget.init_forecaster(jax.random.key(market.seed_for("weights")))
         ticks, advertisers = len(terms.counts), len(terms.budgets)
         rows = max(_REPLAY_ROWS // advertisers, ticks)
         memory = Lesson(jnp.zeros((rows, advertisers, FEATURES)), jnp.zeros((rows, advertisers)))
-        params = BudgetParams(weights, prior, jax.tree.map(jnp.float32, Knobs()))
-        optimiser, key = _OPTIMISER.init(weights), market.draws("learning")
-        return TrainState(params, optimiser, jnp.int32(0), key, schedule, jnp.bool(True), memory)
+        params = BudgetParams(weights, prior, Knobs())
+        optimiser, seed = _OPTIMISER.init(weights), market.seed_for("learning")
+        return TrainState(params, optimiser, jnp.int32(0), seed, schedule, jnp.bool(True), memory)
 
     def explorer(self, market: Market, state: TrainState, terms: Terms) -> BoostMethod:
         params = ExplorerParams(state.params, terms.counts)
@@ -130,7 +130,7 @@ class BudgetLearner:
         self, market: Market, state: TrainState, day: DayState
     ) -> tuple[TrainState, DayLoss]:
         ticks: TickRecord = day.method.day
-        teacher_key, replay_key = jax.random.split(jax.random.fold_in(state.key, state.update))
+        teacher_key, replay_key = jax.random.split(jax.random.key(draws.fold(state.seed, state.update)))
         taught = rest_of_day_multipliers(
             ticks.sample,
             ticks.context.impressions,
@@ -152,9 +152,7 @@ class BudgetLearner:
             gradient, report = jax.grad(_loss, has_aux=True)(
                 weights, tick, tick_taught, pytrees.take(memory, batch), tau, market.auction
             )
-            rate = schedule.rate(state.update)
-            state, weights = descend(_OPTIMISER, state, weights, gradient, rate)
-            return state.replace(params=state.params._replace(weights=weights)), report
+            return descend(_OPTIMISER, state, gradient, schedule.rate(state.update)), report
 
         state, reports = jax.lax.scan(update, state.replace(memory=()), (ticks, taught, batches))
         return state.replace(memory=memory), jax.tree.map(jnp.mean, reports)

@@ -21,14 +21,12 @@ class Schedule(NamedTuple):
       learning_rate: at the start; it follows a cosine down to 5% of that.
       tau_start, tau_end: the temperature falls geometrically between them. They are relative to
         the size of a score without a boost.
-      gradient_impressions: of each tick carry gradient, rounded up to whole chunks; 0 means all.
     """
 
     updates: jax.Array | int
     learning_rate: jax.Array | float = 3e-3
     tau_start: jax.Array | float = 0.5
     tau_end: jax.Array | float = 0.1
-    gradient_impressions: jax.Array | int = 256
 
     def rate(self, update: jax.Array) -> jax.Array:
         decay = optax.cosine_decay_schedule(1.0, decay_steps=1, alpha=0.05)
@@ -42,10 +40,10 @@ class Schedule(NamedTuple):
 class TrainState(Node):
     """All that a run carries from one day to the next."""
 
-    params: Tree  # of the method being trained
+    params: Tree  # of the method being trained: a named tuple with `weights` and `knobs`
     optimiser: optax.OptState
     update: jax.Array  # [] updates so far
-    key: jax.Array
+    seed: jax.Array  # [] of dropout and replay
     schedule: Schedule
     uses_quality: jax.Array
     memory: Tree = ()  # whatever else the learner keeps
@@ -77,13 +75,10 @@ class Learner(Protocol):
 
 
 def descend(
-    optimiser: optax.GradientTransformation,
-    state: TrainState,
-    weights: Tree,
-    gradient: Tree,
-    rate: jax.Array,
-) -> tuple[TrainState, Tree]:
-    """One optax update of `weights`. Returns the state with its counters moved, and the weights."""
-    direction, optimiser_state = optimiser.update(gradient, state.optimiser, weights)
-    weights = optax.apply_updates(weights, jax.tree.map(lambda d: -rate * d, direction))
-    return state.replace(optimiser=optimiser_state, update=state.update + 1), weights
+    optimiser: optax.GradientTransformation, state: TrainState, gradient: Tree, rate: jax.Array
+) -> TrainState:
+    """One optax update of the weights."""
+    direction, optimiser_state = optimiser.update(gradient, state.optimiser)
+    weights = optax.apply_updates(state.params.weights, optax.tree.scale(-rate, direction))
+    params = state.params._replace(weights=weights)
+    return state.replace(params=params, optimiser=optimiser_state, update=state.update + 1)

@@ -1,7 +1,9 @@
 """AuctionNet's generated days, exactly, at any size."""
 
+import dataclasses
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import overload
 
 import numpy as np
 from numpy.random import default_rng
@@ -86,3 +88,26 @@ def auctionnet_day(day: int, impressions: int = FULL_SIZE, advertisers: int = AD
         size=size,
         ticks=functools.partial(_ticks, day, counts, means, spreads * means),
     )
+
+
+@dataclasses.dataclass(frozen=True)
+class AuctionNetDays(Sequence[Day]):
+    """The listed days, each made when it is asked for."""
+
+    numbers: Sequence[int]
+    impressions: int = FULL_SIZE
+    advertisers: int = ADVERTISERS
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @overload
+    def __getitem__(self, index: int) -> Day: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "AuctionNetDays": ...
+
+    def __getitem__(self, index: int | slice) -> "Day | AuctionNetDays":
+        if isinstance(index, slice):
+            return dataclasses.replace(self, numbers=self.numbers[index])
+        return auctionnet_day(self.numbers[index], self.impressions, self.advertisers)

@@ -12,23 +12,50 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jax.sharding import Mesh
 
+from qboost_jax.errors import InputError
+from qboost_jax.market.cells import on_mesh
 from qboost_jax.market.traffic import Day, Tick
 
 T = TypeVar("T")
 
 BLOCK_CHUNKS = 64
+_NARROWEST, _WIDEST = 32, 65_536
 _CHUNK_ENTRIES = 16_384  # A chunk's hidden activations then fit a core's L2 cache.
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How impressions are laid out for the hardware.
+
+    Attributes:
+      width: impressions in a chunk, a power of two; by default sized for a CPU's cache.
+      mesh: devices to split each chunk over.
+    """
+
+    width: int | None = None
+    mesh: Mesh | None = None
+
+    def __post_init__(self) -> None:
+        width = _NARROWEST if self.width is None else self.width
+        if not 1 <= width <= _WIDEST or width & (width - 1):
+            raise InputError(f"chunk must be a power of two up to {_WIDEST}, got {width}")
+        if self.mesh is not None and width % self.mesh.size:
+            raise InputError(f"chunks of {width} cannot be split over {self.mesh.size} devices")
+
+
+DEFAULT_LAYOUT = Layout()
 
 
 class Terms(NamedTuple):
     """The part of a `Day` that is known before it starts, as arrays for compiled code."""
 
     number: jax.Array  # [] seeds the day's draws
+    categories: jax.Array  # [n]
     size: jax.Array  # []
     budgets: jax.Array  # [n]
     cpas: jax.Array  # [n]
-    categories: jax.Array  # [n]
     mean_p_values: jax.Array  # [n]
     counts: jax.Array  # [ticks]
 
@@ -59,7 +86,7 @@ class Packed:
 def chunk_width(day: Day) -> int:
     """A power of two: under the mean tick, so padding is small, and within the cache."""
     limit = min(day.counts.mean(), _CHUNK_ENTRIES / len(day.advertisers.names), 1024)
-    return 2 ** int(np.log2(max(limit, 32)))
+    return 2 ** int(np.log2(max(limit, _NARROWEST)))
 
 
 def _summary(tick: Tick) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -80,7 +107,8 @@ def _empty_block(tick: Tick, width: int) -> list[np.ndarray | None]:
     return [*arrays, *positions, *(np.zeros(shape[:2], np.float32) for _ in range(3))]
 
 
-def _blocks(day: Day, width: int, sharding: jax.sharding.Mesh | None) -> Iterator[Chunk]:
+def _blocks(day: Day, layout: Layout) -> Iterator[Chunk]:
+    width = layout.width or chunk_width(day)
     fields: list[np.ndarray | None] = []
     filled = 0
     for number, tick in enumerate(day.ticks()):
@@ -97,49 +125,35 @@ def _blocks(day: Day, width: int, sharding: jax.sharding.Mesh | None) -> Iterato
                     field[filled] = part
             filled = (filled + 1) % BLOCK_CHUNKS
             if not filled:
-                yield _to_devices(fields, sharding)
+                yield _to_devices(fields, layout.mesh)
     if filled:
-        yield _to_devices(fields, sharding)
+        yield _to_devices(fields, layout.mesh)
 
 
-def _to_devices(fields: list[np.ndarray | None], mesh: jax.sharding.Mesh | None) -> Chunk:
-    """Copies a block over; with a mesh, each device gets a slice of every chunk's impressions."""
+def _to_devices(fields: list[np.ndarray | None], mesh: Mesh | None) -> Chunk:
+    """Hands a block over; with a mesh, each device gets a slice of every chunk's impressions."""
     if mesh is None:
-        return Chunk(*jax.device_put(fields))
-
-    def shard(array: np.ndarray) -> jax.Array:
-        axes = (None, None, mesh.axis_names[0]) if array.ndim == 3 else ()
-        sharding = jax.NamedSharding(mesh, jax.sharding.PartitionSpec(*axes))
-        return jax.make_array_from_callback(array.shape, sharding, lambda where: array[where])
-
-    return Chunk(*jax.tree.map(shard, fields))
+        # Left on the host where several processes run, so that each can feed its own devices.
+        return Chunk(*(fields if jax.process_count() > 1 else jax.device_put(fields)))
+    return Chunk(*jax.tree.map(lambda x: on_mesh(x, mesh, 2 if x.ndim == 3 else None), fields))
 
 
-def _terms(day: Day) -> Terms:
-    advertisers = day.advertisers
-    reals = (day.size, advertisers.budgets, advertisers.cpas)
-    return Terms(
-        *jax.tree.map(
-            np.asarray,
-            (
-                np.uint32(zlib.crc32(day.name.encode())),
-                *(np.asarray(x, np.float32) for x in reals),
-                advertisers.categories.astype(np.int32),
-                day.mean_p_values.astype(np.float32),
-                day.counts.astype(np.float32),
-            ),
-        )
-    )
+def terms_of(day: Day) -> Terms:
+    """The terms of a day, without making any of its traffic."""
+    who = day.advertisers
+    fields = (day.size, who.budgets, who.cpas, day.mean_p_values, day.counts)
+    integers = (np.uint32(zlib.crc32(day.name.encode())), who.categories.astype(np.int32))
+    return jax.tree.map(np.asarray, Terms(*integers, *(np.asarray(x, np.float32) for x in fields)))
 
 
-def stream(day: Day, width: int | None = None, mesh: jax.sharding.Mesh | None = None) -> Packed:
+def stream(day: Day, layout: Layout = DEFAULT_LAYOUT) -> Packed:
     """Packs a day for one pass, making each block in a thread while the last one clears."""
-    return Packed(day, _terms(day), ahead(_blocks(day, width or chunk_width(day), mesh)))
+    return Packed(day, terms_of(day), ahead(_blocks(day, layout)))
 
 
-def pack(day: Day, width: int | None = None, mesh: jax.sharding.Mesh | None = None) -> Packed:
+def pack(day: Day, layout: Layout = DEFAULT_LAYOUT) -> Packed:
     """Packs a whole day, to be replayed under several methods."""
-    return Packed(day, _terms(day), list(_blocks(day, width or chunk_width(day), mesh)))
+    return Packed(day, terms_of(day), list(_blocks(day, layout)))
 
 
 def ahead(items: Iterable[T]) -> Iterator[T]:

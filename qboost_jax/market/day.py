@@ -1,8 +1,7 @@
 """The one day loop, which serves training, evaluation, sweeps and logs."""
 
-import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +9,10 @@ import jax.numpy as jnp
 from qboost_jax import pytrees
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
-from qboost_jax.market import tick
+from qboost_jax.market import cells, tick
 from qboost_jax.market.blocks import Chunk, Packed, Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState, Sales
-
-T = TypeVar("T")
 
 SETTLED = 0.01  # Mean relative change of the multipliers in a round.
 MAX_ROUNDS = 60
@@ -60,30 +57,23 @@ def revise_bidders(market: Market, state: DayState, terms: Terms) -> tuple[Marke
         return market, jnp.float32(0)
     closing = tick.view(terms, state, jnp.int32(len(terms.counts)), jnp.zeros_like(terms.budgets))
     params, movement = market.bidder.revise(market.bidder.params, closing)
-    return market.replace(bidder=market.bidder.replace(params=params)), movement
-
-
-@functools.cache
-def compiled(function: Callable[..., T], per_cell: int, shared: int, cells: bool) -> Callable[..., T]:
-    """Jits `function`; with `cells`, its first `per_cell` arguments have a leading cell axis."""
-    return jax.jit(jax.vmap(function, (0,) * per_cell + (None,) * shared) if cells else function)
+    return market.replace(bidder=market.bidder.replace(params=params)), movement.mean()
 
 
 def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool = False) -> Run:
     """Plays a day once.
 
-    If `market` and `method` are stacks (see `pytrees.stack`), all their cells play it together
+    If `market` and `method` are stacks (see `cells.spread`), all their cells play it together
     under `vmap`, on the same traffic.
     """
-    cells = market.eta.ndim == 1
-    state = compiled(tick.start_day, 2, 1, cells)(market, method, day.terms)
+    state = cells.call(tick.start_day, market, method, shared=(day.terms,))
     kept = []
     for block in day.blocks:
         if market.bidder.logged and block.bids is None:
             raise InputError("`logged` bidders need a log with a bid column")
         # Waiting for the last block bounds how many are in memory at once.
         jax.block_until_ready(state.scores)
-        state, sales = compiled(advance, 3, 2, cells)(market, method, state, day.terms, block)
+        state, sales = cells.call(advance, market, method, state, shared=(day.terms, block))
         if keep_sales:
             kept.append(sales)
     return Run(state, kept)
@@ -95,7 +85,7 @@ def settle_day(market: Market, method: BoostMethod, day: Packed, keep_sales: boo
         run = run_day(market, method, day, keep_sales)
         if market.bidder.revise is None:
             break
-        market, movement = compiled(revise_bidders, 2, 1, False)(market, run.state, day.terms)
+        market, movement = cells.call(revise_bidders, market, run.state, shared=(day.terms,))
         run = run._replace(rounds=rounds, movement=float(movement))
         if run.movement < SETTLED:
             break

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qboost_jax import draws
 from qboost_jax.auction.clearing import of_winner
 from qboost_jax.market.blocks import Chunk, Terms
 from qboost_jax.market.rules import Market
@@ -36,12 +37,11 @@ class Reactions(NamedTuple):
     score_change: jax.Array
 
 
-def _user_keys(market: Market, terms: Terms, chunk: Chunk, use: int) -> jax.Array:
+def _bits(seed: jax.Array, terms: Terms, chunk: Chunk, rows: int) -> jax.Array:
+    """`[rows, impressions]` random bits that do not depend on how a tick is cut into chunks."""
     width = chunk.p_values.shape[-1]
-    key = market.draws("users")
-    for part in (terms.number, use, chunk.tick):
-        key = jax.random.fold_in(key, part)
-    return jax.vmap(jax.random.fold_in, (None, 0))(key, chunk.index * width + jnp.arange(width))
+    impression = chunk.index * width + jnp.arange(width)
+    return draws.fold(seed, terms.number, chunk.tick, impression, jnp.arange(rows)[:, None])
 
 
 def _point_value(market: Market, terms: Terms) -> jax.Array:
@@ -57,8 +57,7 @@ def goods(market: Market, terms: Terms, chunk: Chunk, scores: jax.Array) -> Good
     if chunk.quality is not None:
         quality = jnp.where(present, market.xi * chunk.quality, 0)
         return Goods(present, p_values, values, quality, jnp.zeros_like(values))
-    keys = _user_keys(market, terms, chunk, 0)
-    noise = jax.vmap(lambda key: jax.random.normal(key, scores.shape), out_axes=1)(keys)
+    noise = draws.normal(_bits(market.seed_for("match"), terms, chunk, len(scores)))
     points = scores[:, None] + jnp.clip(MEAN_MATCH + MATCH_SPREAD * noise, 0, TOP_SCORE)
     quality = jnp.where(present, _point_value(market, terms) * points, 0)
     return Goods(present, p_values, values, quality, points)
@@ -78,11 +77,10 @@ def react(
 
     The chance of a report is `(100 − points) / 1000`.
     """
-    keys = _user_keys(market, terms, chunk, 1)
-    draws = jax.vmap(lambda key: jax.random.uniform(key, (3, len(winner))), out_axes=2)(keys)
-    exposed = (winner >= 0) & (draws[0] < market.auction.exposure)
-    converted = exposed & (draws[1] < of_winner(worth.p_values, winner))
-    reported = draws[2] < (100 - of_winner(worth.points, winner)) / 1000
+    luck = draws.uniform(_bits(market.seed_for("users"), terms, chunk, 3 * len(winner)))
+    exposed = (winner >= 0) & (luck[0::3] < market.auction.exposure)
+    converted = exposed & (luck[1::3] < of_winner(worth.p_values, winner))
+    reported = luck[2::3] < (100 - of_winner(worth.points, winner)) / 1000
     change = jnp.where(converted, CONVERTED, jnp.where(reported, REPORTED, IGNORED))
     return Reactions(exposed, converted, jnp.where(exposed, change, 0))
 

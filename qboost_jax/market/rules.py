@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from qboost_jax import draws
 from qboost_jax.auction.clearing import SECOND_PRICE, Auction
 from qboost_jax.auction.guarantees import check_eta
 from qboost_jax.bidders.base import Bidder
@@ -23,7 +24,7 @@ class Market(Node):
     """Build one with `make_market`. All but `auction` is traced, so nothing recompiles."""
 
     bidder: Bidder
-    key: jax.Array
+    seed: jax.Array
     eta: jax.Array
     xi: jax.Array
     money_units: jax.Array  # bool
@@ -34,9 +35,9 @@ class Market(Node):
     def value_per_conversion(self, cpas: jax.Array) -> jax.Array:
         return jnp.where(self.money_units, cpas, 1)
 
-    def draws(self, purpose: str) -> jax.Array:
-        """A key of its own for each use of randomness."""
-        return jax.random.fold_in(self.key, ("users", "weights", "learning").index(purpose))
+    def seed_for(self, purpose: str) -> jax.Array:
+        """A seed of its own for each use of randomness."""
+        return draws.fold(self.seed, ("match", "users", "weights", "learning").index(purpose))
 
 
 def check_choice(name: str, value: str, choices: Sequence[str]) -> None:
@@ -61,14 +62,14 @@ def make_market(
     check_eta(jnp.float32(eta))
     if not (math.isfinite(xi) and 0 <= xi <= LARGEST_XI):
         raise InputError(f"xi must be between 0 and {LARGEST_XI:g}, got {xi}")
-    if not 0 <= seed < 2**31:
-        raise InputError(f"seed must be between 0 and 2^31 - 1, got {seed}")
+    if not 0 <= seed < 2**32:
+        raise InputError(f"seed must be between 0 and 2^32 - 1, got {seed}")
     check_choice("value_units", value_units, VALUE_UNITS)
     check_choice("budget_rule", budget_rule, BUDGET_RULES)
     check_choice("quality_dynamics", quality_dynamics, QUALITY_DYNAMICS)
     return Market(
         bidder=bidder,
-        key=jax.random.PRNGKey(seed),
+        seed=jnp.uint32(seed),
         eta=jnp.float32(eta),
         xi=jnp.float32(xi),
         money_units=jnp.bool(value_units == "money"),

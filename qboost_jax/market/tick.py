@@ -8,24 +8,15 @@ import jax.numpy as jnp
 from qboost_jax import pytrees
 from qboost_jax.auction.budgets import Total, clear_within_budgets
 from qboost_jax.auction.clearing import of_winner, per_advertiser
-from qboost_jax.auction.guarantees import competitive_c
 from qboost_jax.bidders.base import Ledger, View
-from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots
+from qboost_jax.boosts.base import BoostMethod, Cleared, Lots
+from qboost_jax.boosts.context import Context, News, before_the_day, open_next
 from qboost_jax.market import quality
 from qboost_jax.market.blocks import Chunk, Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.pytrees import Node, Tree
 
 _SIT_OUT_BELOW = 0.1  # Of a full-size budget, under the `tick` rule.
-
-
-class Seen(NamedTuple):
-    """Sums over all of today's (impression, advertiser) pairs, up to the current tick."""
-
-    pairs: jax.Array
-    values: jax.Array
-    quality: jax.Array
-    money: jax.Array
 
 
 class DayState(Node):
@@ -35,7 +26,6 @@ class DayState(Node):
     in_market: jax.Array  # [n] bool
     scores: jax.Array  # [n]
     lowest_ratio: jax.Array  # [] of bid to value; inf before any
-    seen: Seen
     tally: Ledger  # of the open tick
     history: Ledger  # [ticks, ...]
     context: Context
@@ -54,7 +44,7 @@ class Sales(NamedTuple):
 
 
 def _blank_tally(advertisers: int) -> Ledger:
-    scalars = ("impressions", "least_cost", "gamma")
+    scalars = ("impressions", "least_cost", "gamma", "faults")
     shapes = {name: () if name in scalars else advertisers for name in Ledger.__annotations__}
     return Ledger(**{name: jnp.zeros(shape, jnp.float32) for name, shape in shapes.items()})
 
@@ -77,26 +67,14 @@ def view(terms: Terms, state: DayState, tick: jax.Array, p_value_sums: jax.Array
 
 def start_day(market: Market, method: BoostMethod, terms: Terms) -> DayState:
     """The state before the first tick."""
-    zero, zeros = jnp.float32(0), jnp.zeros_like(terms.budgets)
+    zeros = jnp.zeros_like(terms.budgets)
     tally = _blank_tally(len(zeros))
-    context = Context(
-        tick=jnp.int32(0),
-        ticks=jnp.int32(len(terms.counts)),
-        c=competitive_c(market.eta, zero),
-        budgets=terms.budgets,
-        cpas=terms.cpas,
-        remaining=terms.budgets,
-        money_per_value=jnp.where(market.money_units, 1, terms.cpas),
-        **dict.fromkeys(("value_won", "last_value_won", "mean_values", "mean_quality"), zeros),
-        **dict.fromkeys(("impressions", "impressions_before"), zero),
-        **dict.fromkeys(("value_scale", "quality_scale", "bid_scale"), zero),
-    )
+    context = before_the_day(terms.budgets, terms.cpas, len(terms.counts), market.money_units)
     state = DayState(
         spent=Total(zeros, zeros),
         in_market=jnp.ones_like(zeros, bool),
         scores=zeros + quality.TOP_SCORE,
         lowest_ratio=jnp.float32(jnp.inf),
-        seen=Seen(zero, zero, zero, zero),
         tally=tally,
         history=pytrees.zeros(tally, len(terms.counts)),
         context=context,
@@ -116,34 +94,24 @@ def open_tick(
     gamma = jnp.where(jnp.isinf(state.lowest_ratio), 0, state.lowest_ratio)
 
     per_conversion = market.value_per_conversion(terms.cpas)
-    values = per_conversion * chunk.tick_p_values
     ranked_quality = method.uses_quality * quality.tick_quality(market, terms, chunk, state.scores)
-    sums = (chunk.tick_present, values, ranked_quality, terms.cpas * chunk.tick_p_values)
-    seen = Seen(*(before + new.sum() for before, new in zip(state.seen, sums, strict=True)))
-    pairs, impressions = jnp.maximum(seen.pairs, 1), jnp.maximum(now.impressions, 1)
-    context = state.context.replace(
-        tick=chunk.tick,
-        c=competitive_c(market.eta, gamma),
+    news = News(
         remaining=now.remaining,
         value_won=per_conversion * state.history.expected_conversions.sum(axis=0),
-        last_value_won=per_conversion * state.tally.expected_conversions,
+        gamma=gamma,
         impressions=now.impressions,
-        impressions_before=state.history.impressions.sum(),
-        mean_values=values / impressions,
-        mean_quality=ranked_quality / impressions,
-        value_scale=seen.values / pairs,
-        quality_scale=seen.quality / pairs,
-        bid_scale=seen.money / pairs,
+        mean_values=per_conversion * now.mean_p_values,
+        mean_quality=ranked_quality / jnp.maximum(now.impressions, 1),
     )
+    context = open_next(state.context, news, market.eta)
     can_afford = now.remaining >= _SIT_OUT_BELOW * terms.size
     return state.replace(
         in_market=jnp.where(market.hard_budgets, state.in_market, can_afford),
-        seen=seen,
-        tally=_blank_tally(len(values)).replace(
+        tally=_blank_tally(len(terms.cpas)).replace(
             impressions=now.impressions,
             p_values=chunk.tick_p_values,
             scores=state.scores,
-            multipliers=jnp.broadcast_to(multipliers, values.shape).astype(jnp.float32),
+            multipliers=jnp.broadcast_to(multipliers, terms.cpas.shape).astype(jnp.float32),
             gamma=gamma,
         ),
         context=context,
@@ -159,7 +127,7 @@ def clear_chunk(
     goods = quality.goods(market, terms, chunk, state.scores)
     advertisers, width = shape = goods.values.shape
     ranked_quality = jnp.where(method.uses_quality, goods.quality, 0)
-    lots = Lots(goods.values, ranked_quality, goods.present, chunk.index, chunk.chunks)
+    lots = Lots(goods.values, ranked_quality, goods.present, chunk.tick, chunk.index, chunk.chunks)
     offer = method.step(method.params, state.method, state.context, lots)
     boosts, reserves = (jnp.broadcast_to(x, shape).astype(jnp.float32) for x in offer)
 
@@ -186,6 +154,7 @@ def clear_chunk(
     added = dict(
         zip(won, totals.T, strict=True),
         spend=spend,
+        faults=~jnp.isfinite(jnp.where(goods.present, boosts + reserves, 0).sum()),
         least_cost=outcome.price[-1].sum(),
         bids=bids.sum(axis=1),
         reach=jnp.where(active, goods.p_values, 0).sum(axis=1),

@@ -1,0 +1,40 @@
+"""AuctionNet's 16 bidder features. Training data and live bidding both come from this code."""
+
+import jax
+import jax.numpy as jnp
+
+from qboost_jax.bidders.base import View
+
+FEATURES = 16
+
+
+def features(view: View) -> jax.Array:
+    """`[advertisers, 16]` raw features; docs/market.md lists them.
+
+    "All" and "last 3" are means of per-tick means. Volumes are scaled back to a full-size market.
+    Only ticks before `view.tick` are read, so a finished day's history serves every tick.
+    """
+    history, tick = view.history, jnp.arange(view.ticks)
+    earlier = tick < view.tick
+    recent = earlier & (tick >= view.tick - 3)
+    per_tick = jnp.maximum(history.impressions, 1)[:, None]
+
+    def mean(sums: jax.Array, ticks: jax.Array) -> jax.Array:
+        counted = ticks & (history.impressions > 0)
+        means = jnp.where(counted[:, None], sums / per_tick, 0)
+        return means.sum(axis=0) / jnp.maximum(counted.sum(), 1)
+
+    market = (history.least_cost[:, None], history.p_values, history.conversions, history.wins)
+    budget_left = jnp.nan_to_num(view.remaining / view.budgets, nan=1.0)
+    columns = (
+        (view.ticks - view.tick) / view.ticks,
+        jnp.where(view.budgets > 0, budget_left, 0),
+        mean(history.bids, earlier),
+        mean(history.bids, recent),
+        *(mean(sums, earlier) for sums in market),
+        *(mean(sums, recent) for sums in market),
+        view.mean_p_values,
+        view.impressions / view.size,
+        *((history.impressions * ticks).sum() / view.size for ticks in (recent, earlier)),
+    )
+    return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1)

@@ -1,0 +1,1 @@
+"""Offline reinforcement learning for the seven learned bidders."""

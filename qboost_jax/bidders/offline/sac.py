@@ -1,0 +1,54 @@
+"""Soft actor-critic and the conservative penalty, which CQL, MOPO and COMBO build on."""
+
+import jax
+import jax.numpy as jnp
+
+from qboost_jax.bidders.offline import nets
+from qboost_jax.bidders.offline.data import Transitions
+from qboost_jax.bidders.offline.loop import Step, bellman_target
+from qboost_jax.pytrees import Tree
+
+_TARGET_ENTROPY = -1.0
+_FIRST_TEMPERATURE = 0.02
+_PROPOSALS = 4  # Of each kind, for the log-sum-exp over actions.
+
+
+def init(key: jax.Array, features: int) -> Tree:
+    """A Gaussian actor, twin critics and the entropy temperature."""
+    actor, critics = jax.random.split(key)
+    return {
+        "actor": nets.new_mlp(actor, features, 2),
+        "critics": nets.new_critics(critics, features),
+        "log_temperature": jnp.log(jnp.float32(_FIRST_TEMPERATURE)),
+    }
+
+
+def loss(networks: Tree, step: Step, batch: Transitions, key: jax.Array) -> jax.Array:
+    """Critic, actor and temperature losses. As in CQL's reference, backups hold no entropy."""
+    next_key, own_key = jax.random.split(key)
+    next_action, _ = nets.sample(step.frozen["actor"], batch.next_states, next_key)
+    next_q = nets.q_values(step.target["critics"], batch.next_states, next_action).min(axis=0)
+    q = nets.q_values(networks["critics"], batch.states, batch.actions)
+    critic_loss = jnp.mean((q - bellman_target(batch, next_q)) ** 2)
+
+    action, log_density = nets.sample(networks["actor"], batch.states, own_key)
+    own_q = nets.q_values(step.frozen["critics"], batch.states, action).min(axis=0)
+    actor_loss = jnp.mean(jnp.exp(step.frozen["log_temperature"]) * log_density - own_q)
+    shortfall = jax.lax.stop_gradient(log_density.mean() + _TARGET_ENTROPY)
+    return critic_loss + actor_loss - networks["log_temperature"] * shortfall
+
+
+def conservative_penalty(
+    networks: Tree, step: Step, states: jax.Array, key: jax.Array
+) -> jax.Array:
+    """`log ∫ exp Q(s, a) da` on `states`, minus `Q` on the logged batch.
+
+    The integral is importance-sampled from uniform actions and from the actor's own.
+    """
+    uniform_key, actor_key = jax.random.split(key)
+    anywhere = jax.random.uniform(uniform_key, (_PROPOSALS, len(states)), minval=-1)
+    own, log_density = nets.sample(step.frozen["actor"], states, actor_key, (_PROPOSALS,))
+    q = nets.q_values(networks["critics"], states, jnp.concatenate([anywhere, own]))
+    log_densities = jnp.concatenate([jnp.full_like(anywhere, jnp.log(0.5)), log_density])
+    logged = nets.q_values(networks["critics"], step.batch.states, step.batch.actions)
+    return jax.nn.logsumexp(q - log_densities, axis=1).mean() - logged.mean()

@@ -1,0 +1,99 @@
+"""What the platform knows when a tick opens. The simulator and a served policy share this code."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qboost_jax.auction.guarantees import competitive_c
+from qboost_jax.pytrees import Node
+
+TINY = 1e-20
+
+
+class Context(Node):
+    """The platform's view of a tick. `n` is the number of advertisers."""
+
+    tick: jax.Array  # [] from 0
+    ticks: jax.Array  # [] in the day
+    c: jax.Array  # [] the competitiveness that η asks for, given γ so far
+    budgets: jax.Array  # [n] money
+    cpas: jax.Array  # [n]
+    money_per_value: jax.Array  # [n] CPA in conversions units, 1 in money units
+    remaining: jax.Array  # [n] money not yet spent
+    value_won: jax.Array  # [n] value won today
+    last_value_won: jax.Array  # [n] value won in the last tick
+    impressions: jax.Array  # [] in this tick
+    impressions_before: jax.Array  # [] in today's earlier ticks
+    mean_values: jax.Array  # [n] over this tick, counting 0 where absent
+    mean_quality: jax.Array  # [n] likewise, including ξ
+    value_scale: jax.Array  # [] mean v today, this tick included
+    quality_scale: jax.Array  # [] mean q today, this tick included
+    bid_scale: jax.Array  # [] mean CPA × pValue today: the size of a truthful bid
+
+    @property
+    def score_scale(self) -> jax.Array:
+        """The size of a score without a boost; the unit of network outputs and of τ."""
+        return self.bid_scale + self.quality_scale + TINY
+
+    @property
+    def worth_scale(self) -> jax.Array:
+        """The mean of `v + q` today."""
+        return self.value_scale + self.quality_scale + TINY
+
+    def share_of_budget(self, amount: jax.Array) -> jax.Array:
+        """`amount / budgets` within [-1, 1]: 0 without a budget, 1 if both are unlimited."""
+        return jnp.clip(jnp.nan_to_num(amount / jnp.maximum(self.budgets, TINY), nan=1.0), -1, 1)
+
+
+class News(NamedTuple):
+    """What is new as a tick opens: the day so far, and the traffic to expect."""
+
+    remaining: jax.Array  # [n] money not yet spent
+    value_won: jax.Array  # [n] today
+    gamma: jax.Array  # [] lowest bid / value today; 0 before any
+    impressions: jax.Array  # [] in the new tick
+    mean_values: jax.Array  # [n] in the new tick
+    mean_quality: jax.Array  # [n] in the new tick, including ξ
+
+
+def before_the_day(
+    budgets: jax.Array, cpas: jax.Array, ticks: jax.Array | int, money_units: jax.Array | bool
+) -> Context:
+    """The context that a method's `init` gets; `open_next` turns it into tick 0's."""
+    zero, zeros = jnp.float32(0), jnp.zeros_like(budgets)
+    return Context(
+        tick=jnp.int32(-1),
+        ticks=jnp.int32(ticks),
+        budgets=budgets,
+        cpas=cpas,
+        money_per_value=jnp.where(money_units, 1, cpas),
+        remaining=budgets,
+        **dict.fromkeys(("value_won", "last_value_won", "mean_values", "mean_quality"), zeros),
+        **dict.fromkeys(("c", "impressions", "impressions_before"), zero),
+        **dict.fromkeys(("value_scale", "quality_scale", "bid_scale"), zero),
+    )
+
+
+def open_next(last: Context, news: News, eta: jax.Array | float) -> Context:
+    """The next tick's context. The scales are running means, so they never see a later tick."""
+    before = last.impressions_before + last.impressions
+    weight = news.impressions / jnp.maximum(before + news.impressions, 1)
+
+    def running(mean: jax.Array, new: jax.Array) -> jax.Array:
+        return mean + weight * (new.mean() - mean)
+
+    return last.replace(
+        tick=last.tick + 1,
+        c=competitive_c(eta, news.gamma),
+        remaining=news.remaining,
+        value_won=news.value_won,
+        last_value_won=news.value_won - last.value_won,
+        impressions=news.impressions,
+        impressions_before=before,
+        mean_values=news.mean_values,
+        mean_quality=news.mean_quality,
+        value_scale=running(last.value_scale, news.mean_values),
+        quality_scale=running(last.quality_scale, news.mean_quality),
+        bid_scale=running(last.bid_scale, news.mean_values * last.money_per_value),
+    )

@@ -1,0 +1,124 @@
+"""Whole-or-nothing writes, and the two formats that everything stored is made of."""
+
+import contextlib
+import json
+import os
+import shutil
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from qboost_jax.errors import InputError
+from qboost_jax.pytrees import Tree
+
+#: The version written into every stored file. Readers take this one and all earlier ones.
+FORMAT = 1
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+
+def remove(path: Path) -> None:
+    """Deletes a file or folder, if it is there."""
+    if path.is_dir():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Gives a place to write a file or a new folder, which becomes `path` only once complete."""
+    draft = path.with_name(f".partial-{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        remove(draft)
+        yield draft
+        for file in [draft] if draft.is_file() else filter(Path.is_file, draft.rglob("*")):
+            with file.open("rb+") as written:
+                os.fsync(written.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror or error}") from error
+    finally:
+        with contextlib.suppress(OSError):
+            remove(draft)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as draft:
+        draft.write_text(text, encoding="utf-8", newline="")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Writes `content` with the format version."""
+    write_text(path, json.dumps({"format": FORMAT, **content}, indent=1, allow_nan=False) + "\n")
+
+
+def check_format(path: Path, version: object) -> None:
+    if not isinstance(version, int):
+        raise InputError(f"{path} has no format version; qboost-jax did not write it")
+    if version > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, and this release reads up to {FORMAT}; upgrade qboost-jax"
+        )
+
+
+def read_json(path: Path, *required: str) -> dict[str, Any]:
+    """Reads a file from `write_json` that has the `required` keys."""
+    try:
+        content = json.loads(path.read_text(encoding="utf-8"))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from error
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}") from error
+    check_format(path, content.get("format") if isinstance(content, dict) else None)
+    for key in required:
+        if key not in content:
+            raise InputError(f"{path} is damaged: it has no {key!r}")
+    return content
+
+
+def named_leaves(tree: Tree) -> dict[str, Any]:
+    """A tree's leaves under names such as `weights.params.Layer_0.kernel`."""
+    leaves, _ = jax.tree.flatten_with_path(tree)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def fill(template: Tree, arrays: Mapping[str, np.ndarray], source: Path) -> Tree:
+    """A tree like `template` made of `arrays`. An empty leaf takes any shape."""
+    leaves = []
+    for name, like in named_leaves(template).items():
+        if name not in arrays:
+            raise InputError(f"{source} is damaged or of another kind: it has no {name}")
+        shape = arrays[name].shape
+        if like.shape != (0,) and shape != like.shape:
+            raise InputError(f"{source} is damaged: {name} has shape {shape}, not {like.shape}")
+        leaves.append(arrays[name])
+    return jax.tree.unflatten(jax.tree.structure(template), leaves)
+
+
+def write_tree(path: Path, tree: Tree) -> None:
+    """Writes float32 arrays as an `.npz` file, which holds no pickle."""
+    arrays = {name: np.asarray(leaf, np.float32) for name, leaf in named_leaves(tree).items()}
+    with atomic(path) as draft, draft.open("wb") as file:
+        np.savez(file, allow_pickle=False, format=np.int32(FORMAT), **arrays)
+
+
+def read_tree(path: Path, template: Tree) -> Tree:
+    """Reads a file from `write_tree`, and checks it against `template`."""
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+            arrays = dict(stored)
+    except FileNotFoundError as error:
+        raise InputError(f"{path} is missing") from error
+    except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"{path} is damaged: it is not a whole .npz file of arrays") from error
+    check_format(path, arrays.pop("format").item() if "format" in arrays else None)
+    if not all(array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays.values()):
+        raise InputError(f"{path} is damaged: it holds something other than finite numbers")
+    return fill(template, arrays, path)

@@ -1,0 +1,65 @@
+"""Every built-in method by name. A name ending in `_v` is the value-only variant."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from qboost_jax.boosts import uniform
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.boosts.bsp_am import bsp_am
+from qboost_jax.boosts.myerson import myerson
+from qboost_jax.boosts.qboost import QBoost
+from qboost_jax.errors import InputError
+from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.learning.budget_learner import BudgetLearner
+from qboost_jax.learning.learner import Learner
+
+#: Need nothing from training days.
+FIXED: dict[str, Callable[[], BoostMethod]] = {
+    "no_boost": uniform.no_boost,
+    "uniform": uniform.uniform,
+    "uniform_c": uniform.uniform_c,
+    "myerson": myerson,
+    "bsp_am": bsp_am,
+}
+#: A few settings are searched for on training days.
+FITTED = ("uniform_tuned", "dual")
+#: Have a network.
+TRAINED: dict[str, Learner] = {
+    "qboost": Algorithm1(QBoost()),
+    "qboost_no_c": Algorithm1(QBoost(project=False)),
+    "qboost_literal": Algorithm1(QBoost(literal=True)),
+    "qboost_literal_no_c": Algorithm1(QBoost(literal=True, project=False)),
+    "qboost_budget": BudgetLearner(),
+}
+
+
+class Name(NamedTuple):
+    base: str
+    uses_quality: bool
+
+
+def parse(name: str) -> Name:
+    """Splits off the `_v`, and refuses unknown methods."""
+    base = name.removesuffix("_v")
+    if base not in (*FIXED, *FITTED, *TRAINED):
+        raise InputError(
+            f"unknown method {name!r}; choose from {', '.join((*FIXED, *FITTED, *TRAINED))}, "
+            "each with or without _v"
+        )
+    return Name(base, base == name)
+
+
+def learner_of(name: str) -> Learner:
+    """How `name` is trained; refuses a method without a network."""
+    base = parse(name).base
+    if base not in TRAINED:
+        raise InputError(f"{name} has no network to train; choose from {', '.join(TRAINED)}")
+    return TRAINED[base]
+
+
+def baseline(name: str) -> BoostMethod:
+    """A method that needs no training days."""
+    base, uses_quality = parse(name)
+    if base not in FIXED:
+        raise InputError(f"{name} needs training days; get it from a `Study`")
+    return FIXED[base]().replace(uses_quality=uses_quality)

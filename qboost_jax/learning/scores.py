@@ -1,0 +1,67 @@
+"""What one day under one method came to."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from qboost_jax.market.blocks import Packed
+from qboost_jax.market.cells import to_host
+from qboost_jax.market.day import Run
+from qboost_jax.market.hindsight import welfare_by_tick
+from qboost_jax.market.rules import Market
+
+_ROI_TOLERANCE = 1e-4
+
+
+class Accounts(NamedTuple):
+    """A day's totals in float64, per advertiser unless said otherwise."""
+
+    budgets: np.ndarray
+    cpas: np.ndarray
+    spend: np.ndarray
+    conversions: np.ndarray  # expected
+    value: np.ndarray  # not capped by the budget
+    welfare_by_tick: np.ndarray  # [ticks] liquid welfare so far
+    overspend: float
+    gamma: float  # lowest bid / value of the day
+    rounds: int  # replays until the bidders settled
+    movement: float  # of their multipliers at that point
+
+    @property
+    def welfare(self) -> float:
+        return float(self.welfare_by_tick[-1])
+
+    @property
+    def commercial_welfare(self) -> float:
+        return float(np.minimum(self.value, self.budgets).sum())
+
+    @property
+    def revenue(self) -> float:
+        return float(self.spend.sum())
+
+    @property
+    def roi_violations(self) -> int:
+        """Advertisers who paid more than CPA × the expected conversions that they won."""
+        return int((self.spend > self.cpas * self.conversions * (1 + _ROI_TOLERANCE)).sum())
+
+
+def accounts(market: Market, day: Packed, run: Run) -> Accounts:
+    """Adds up a run on the host."""
+    who, state = day.day.advertisers, run.state
+    amounts = to_host((state.history.expected_conversions, state.history.quality, *state.spent))
+    conversions, quality, spent, error = (x.astype(np.float64) for x in amounts)
+    values = conversions * (who.cpas if market.money_units else 1)
+    spend, ratio = spent + error, float(state.lowest_ratio)
+    return Accounts(
+        budgets=who.budgets,
+        cpas=who.cpas,
+        spend=spend,
+        conversions=conversions.sum(axis=0),
+        value=values.sum(axis=0),
+        welfare_by_tick=welfare_by_tick(values, quality, who.budgets),
+        # Against the float32 budgets that the auction enforced.
+        overspend=float(np.maximum(spend - np.asarray(day.terms.budgets), 0).sum()),
+        gamma=ratio if np.isfinite(ratio) else 0.0,
+        rounds=run.rounds,
+        movement=run.movement,
+    )

@@ -1,0 +1,152 @@
+"""Everything that is learned or fitted from one market's training days."""
+
+import collections
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator, Sequence
+
+import jax
+import numpy as np
+
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.boosts.dual import Descent, dual
+from qboost_jax.boosts.knobs import Knobs
+from qboost_jax.boosts.uniform import uniform_tuned
+from qboost_jax.errors import InputError
+from qboost_jax.learning import methods, training
+from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.learning.budget_learner import BudgetLearner
+from qboost_jax.learning.fitting import Bench, KnobSearch, Trial, fit_descent, traffic_profile
+from qboost_jax.learning.learner import Learner
+from qboost_jax.learning.policy import Policy
+from qboost_jax.learning.training import Progress
+from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
+from qboost_jax.market.cells import to_host
+from qboost_jax.market.rules import Market
+from qboost_jax.market.traffic import Day
+from qboost_jax.pytrees import Tree
+
+_PROFILE_DAYS = 100
+_NETWORK_UNIT = 1 / 32  # A trained network's boosts are some tens of times a bid.
+
+
+@dataclasses.dataclass
+class Study:
+    """Trains and fits methods on `days`, and keeps what several of them share.
+
+    Attributes:
+      fit_days: settings are searched for on this many of the last distinct days, held in memory.
+      gradient_impressions: of each tick carry `qboost`'s gradient; 0 means all.
+    """
+
+    market: Market
+    days: Sequence[Day]
+    learning_rate: float = 3e-3
+    tau_start: float = 0.5
+    tau_end: float = 0.1
+    gradient_impressions: int = 256
+    fit_days: int = 16
+    layout: Layout = DEFAULT_LAYOUT
+    policies: dict[str, Policy] = dataclasses.field(default_factory=dict, init=False)
+    _searches: dict[str, KnobSearch] = dataclasses.field(default_factory=dict, init=False)
+    _fits: dict[tuple, Trial] = dataclasses.field(default_factory=dict, init=False)
+
+    @functools.cached_property
+    def bench(self) -> Bench:
+        if not self.days:
+            raise InputError(
+                "fitting a method needs training days; with a log, leave a period out of eval_days"
+            )
+        distinct = {day.name: day for day in self.days[-self.fit_days :]}
+        return Bench(self.market, [pack(day, self.layout) for day in distinct.values()])
+
+    @functools.cached_property
+    def descent(self) -> Descent:
+        return fit_descent(self.bench, traffic_profile(self.days[:_PROFILE_DAYS]))
+
+    def learner(self, name: str) -> Learner:
+        learner = methods.learner_of(name)
+        if isinstance(learner, Algorithm1):
+            return dataclasses.replace(learner, gradient_impressions=self.gradient_impressions)
+        return learner
+
+    def settings(self, name: str) -> Tree:
+        """What `training.begin` needs to start `name`."""
+        schedule = training.schedule_for(
+            self.days, learning_rate=self.learning_rate, tau_start=self.tau_start, tau_end=self.tau_end
+        )
+        prior = self.descent if isinstance(self.learner(name), BudgetLearner) else ()
+        return schedule, prior, methods.parse(name).uses_quality
+
+    def begin(self, name: str) -> Progress:
+        """Fresh weights."""
+        return training.begin(self.learner(name), self.market, self.days, self.settings(name))
+
+    def train(self, name: str, progress: Progress | None = None) -> Iterator[Progress]:
+        """Trains from `progress` on, yielding after each day. `adopt` takes the last one."""
+        start = progress or self.begin(name)
+        return training.train_days(self.learner(name), self.market, self.days, start, self.layout)
+
+    def adopt(self, name: str, params: Tree) -> Policy:
+        """Registers trained params as this study's policy for `name`, with neutral knobs."""
+        settings = {
+            # Through `str`, so that 0.9 is not stored as its float32 neighbour.
+            "eta": float(str(np.float32(self.market.eta))),
+            "xi": float(str(np.float32(self.market.xi))),
+            "value_units": "money" if self.market.money_units else "conversions",
+            "ticks": len(self.days[0].counts),
+        }
+        self.policies[name] = Policy(name, to_host(params._replace(knobs=Knobs())), settings)
+        return self.policies[name]
+
+    def policy(self, name: str, revenue_floor: float | None = None) -> Policy:
+        """Trains `name` unless that is done, and fits its knobs where they are wanted."""
+        if name not in self.policies:
+            (last,) = collections.deque(self.train(name), maxlen=1)
+            self.adopt(name, last.state.params)
+        policy = self.policies[name]
+        if not self.is_fitted(name, revenue_floor):
+            return policy
+        return _with_knobs(policy, self.fit(name, revenue_floor).knobs)
+
+    def method(self, name: str, revenue_floor: float | None = None) -> BoostMethod:
+        """Any built-in method, trained and fitted as far as it needs."""
+        base = methods.parse(name).base
+        if base in methods.FIXED:
+            return methods.baseline(name)
+        if base in methods.TRAINED:
+            return self.policy(name, revenue_floor).method
+        return self._builder(name)(self.fit(name, revenue_floor).knobs)
+
+    @staticmethod
+    def is_fitted(name: str, revenue_floor: float | None) -> bool:
+        """The paper's networks keep their own output and no reserves, unless there is a floor."""
+        base = methods.parse(name).base
+        always = (*methods.FITTED, "qboost_budget")
+        return base in always or (base in methods.TRAINED and revenue_floor is not None)
+
+    def fit(self, name: str, revenue_floor: float | None) -> Trial:
+        """The knobs of `name` for a floor, with their results on the training days."""
+        if revenue_floor is not None and not 0 <= revenue_floor < np.inf:
+            raise InputError(f"revenue_floor must be a share of at least 0, got {revenue_floor}")
+        if name not in self._searches:
+            trained = methods.parse(name).base in methods.TRAINED
+            unit = _NETWORK_UNIT if trained else self.bench.bid_unit
+            self._searches[name] = KnobSearch(self.bench, self._builder(name), unit)
+        if (name, revenue_floor) not in self._fits:
+            self._fits[name, revenue_floor] = self._searches[name].best(revenue_floor)
+        return self._fits[name, revenue_floor]
+
+    def _builder(self, name: str) -> Callable[[Knobs], BoostMethod]:
+        base, uses_quality = methods.parse(name)
+        if base in methods.TRAINED:
+            trained = self.policies[name].method
+            return lambda knobs: trained.replace(
+                params=trained.params._replace(knobs=jax.tree.map(np.float32, knobs))
+            )
+        build = uniform_tuned if base == "uniform_tuned" else functools.partial(dual, self.descent)
+        return lambda knobs: build(knobs).replace(uses_quality=uses_quality)
+
+
+def _with_knobs(policy: Policy, knobs: Knobs) -> Policy:
+    return dataclasses.replace(policy, params=policy.params._replace(knobs=knobs))

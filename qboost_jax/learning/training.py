@@ -1,0 +1,104 @@
+"""The loop over training days, for one market or a vmapped stack of them."""
+
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qboost_jax import pytrees
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.errors import InputError
+from qboost_jax.learning.learner import Learner, Schedule, TrainState
+from qboost_jax.market import cells
+from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Terms, ahead, pack, stream, terms_of
+from qboost_jax.market.day import revise_bidders, run_day
+from qboost_jax.market.rules import Market
+from qboost_jax.market.tick import DayState
+from qboost_jax.market.traffic import Day
+from qboost_jax.pytrees import Tree
+
+_PACK_AHEAD_ENTRIES = 5_000_000  # Smaller days are made whole, one day ahead; larger ones stream.
+
+
+class Progress(NamedTuple):
+    """All that is needed to carry on a run. In a stack, arrays have a leading cell axis."""
+
+    state: TrainState
+    bidders: Tree  # their params, which `best_response` bidders revise from day to day
+    losses: np.ndarray  # [all days, 2] loss and gap; NaN for days to come
+
+    @property
+    def days_done(self) -> int:
+        return int((~np.isnan(self.losses)).reshape(-1, *self.losses.shape[-2:])[0, :, 0].sum())
+
+
+class _Steps(NamedTuple):
+    start: Callable[..., TrainState]
+    explorer: Callable[..., BoostMethod]
+    finish: Callable[..., Tree]
+
+
+@functools.cache
+def _steps(learner: Learner) -> _Steps:
+    """Cached, so that equal learners share their compiled functions."""
+
+    def start(market: Market, settings: Tree, terms: Terms) -> TrainState:
+        schedule, prior, uses_quality = settings
+        state = learner.start(market, schedule, prior, terms)
+        return pytrees.as_arrays(state.replace(uses_quality=uses_quality))
+
+    def finish(market: Market, state: TrainState, day: DayState, terms: Terms) -> Tree:
+        state, (loss, gap) = learner.absorb(market, state, day)
+        weights = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(state.params)])
+        healthy = jnp.isfinite(weights).all() & ~day.history.faults.any()
+        losses = jnp.stack([jnp.where(healthy, loss, jnp.nan), gap])
+        return state, revise_bidders(market, day, terms)[0].bidder.params, losses
+
+    return _Steps(start, learner.explorer, finish)
+
+
+def begin(learner: Learner, market: Market, days: Sequence[Day], settings: Tree) -> Progress:
+    """Before the first day. `settings` is `(Schedule, prior, uses_quality)`, stacked like `market`."""
+    state = cells.call(_steps(learner).start, market, settings, shared=(terms_of(days[0]),))
+    return Progress(state, market.bidder.params, np.full((*market.eta.shape, len(days), 2), np.nan))
+
+
+def train_days(
+    learner: Learner,
+    market: Market,
+    days: Sequence[Day],
+    progress: Progress,
+    layout: Layout = DEFAULT_LAYOUT,
+) -> Iterator[Progress]:
+    """Plays the days that `progress` has not, and yields the new progress after each."""
+    _, explorer, finish = _steps(learner)
+    first = progress.days_done
+    small = days[0].counts.sum() * len(days[0].advertisers.names) < _PACK_AHEAD_ENTRIES
+    upcoming = ((pack if small else stream)(days[i], layout) for i in range(first, len(days)))
+    for index, day in enumerate(ahead(upcoming), first):
+        market = market.replace(bidder=market.bidder.replace(params=progress.bidders))
+        method = cells.call(explorer, market, progress.state, shared=(day.terms,))
+        played = run_day(market, method, day).state
+        state, bidders, loss = cells.call(finish, market, progress.state, played, shared=(day.terms,))
+        losses = progress.losses.copy()
+        losses[..., index, :] = cells.to_host(loss)
+        if not np.isfinite(losses[..., index, :]).all():
+            raise InputError(
+                f"the loss became NaN on training day {day.day.name}; "
+                "try a lower learning_rate or a higher temperature"
+            )
+        progress = Progress(state, bidders, losses)
+        yield progress
+
+
+def schedule_for(days: Sequence[Day], **settings: float) -> Schedule:
+    """A schedule of one update for each tick of `days`."""
+    if not days:
+        raise InputError("training needs at least one day")
+    for name, value in settings.items():
+        if not 0 < value < np.inf:
+            raise InputError(f"{name} must be a positive number, got {value}")
+    return Schedule(len(days) * len(days[0].counts), **settings)
