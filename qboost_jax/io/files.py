@@ -1,6 +1,7 @@
 """Whole-or-nothing writes, and the two formats that everything stored is made of."""
 
 import contextlib
+import hashlib
 import json
 import os
 import shutil
@@ -30,10 +31,19 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def new_folder(folder: PathLike, purpose: str) -> Path:
+    """Refuses a path that already holds something."""
+    path = Path(folder)
+    if path.exists() and (path.is_file() or any(path.iterdir())):
+        raise InputError(f"{path} already exists; choose a new folder for the {purpose}")
+    return path
+
+
 @contextlib.contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Gives a place to write a file or a new folder, which becomes `path` only once complete."""
-    draft = path.with_name(f".partial-{path.name}")
+    whole = path.resolve()
+    draft = whole.with_name(f".partial-{whole.name}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         remove(draft)
@@ -41,7 +51,7 @@ def atomic(path: Path) -> Iterator[Path]:
         for file in [draft] if draft.is_file() else filter(Path.is_file, draft.rglob("*")):
             with file.open("rb+") as written:
                 os.fsync(written.fileno())
-        draft.replace(path)
+        draft.replace(whole)
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
@@ -87,6 +97,12 @@ def named_leaves(tree: Tree) -> dict[str, Any]:
     """A tree's leaves under names such as `weights.params.Layer_0.kernel`."""
     leaves, _ = jax.tree.flatten_with_path(tree)
     return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in leaves}
+
+
+def digest(tree: Tree) -> str:
+    """A short fingerprint of a tree's numbers."""
+    content = b"".join(np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(tree))
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 def fill(template: Tree, arrays: Mapping[str, np.ndarray], source: Path) -> Tree:

@@ -22,10 +22,7 @@ _SETTINGS = ("eta", "xi", "value_units", "ticks")
 
 def save_policy(policy: Policy, folder: files.PathLike) -> None:
     """Writes a policy to a new folder."""
-    path = Path(folder)
-    if path.exists() and (path.is_file() or any(path.iterdir())):
-        raise InputError(f"{path} already exists; choose a new folder for the policy")
-    with files.atomic(path) as draft:
+    with files.atomic(files.new_folder(folder, "policy")) as draft:
         files.write_tree(draft / "params.npz", policy.params)
         files.write_json(draft / "policy.json", {"method": policy.name, "settings": policy.settings})
 

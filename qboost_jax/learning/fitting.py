@@ -27,9 +27,9 @@ _STRONGEST = 512.0
 #: (reserve, blend). A reserve of exactly 1 would turn truthful bids away by rounding.
 _HIGHEST_RESERVE = 0.999
 _RESERVES = ((0.0, 0.0), (0.5, 0.0), (0.9, 0.0), (0.3, 1.0), (0.7, 1.0), (_HIGHEST_RESERVE, 1.0))
-_REFINEMENTS = 36
+_REFINEMENTS = 24
 _REVENUE_WEIGHT = 0.001  # Between settings of nearly equal welfare, the one that earns more wins.
-_SHORTFALL_WEIGHT = 0.3
+_OFFSET = 0.2  # Strength is searched on a log scale, shifted so that it reaches 0.
 _DESCENTS = tuple(itertools.product((0.004, 0.008, 0.016, 0.032), (0.7, 0.85, 1.0)))
 
 
@@ -98,26 +98,49 @@ class KnobSearch:
         gain = welfare.sum() / max(self.bench.welfare.sum(), 1e-30)
         self.trials.append(Trial(knobs, float(gain), float(share), float(share - margin)))
 
+    def _place(self, trial: Trial) -> np.ndarray:
+        """Coordinates in which a step of 1 is large for every knob."""
+        strength, reserve, blend = trial.knobs
+        return np.array([np.log(strength / self.unit + _OFFSET), reserve / 0.2, blend / 0.5])
+
+    def _try_place(self, place: np.ndarray) -> None:
+        strength = np.clip(np.exp(place[0]) - _OFFSET, 0, _STRONGEST) * self.unit
+        reserve, blend = np.clip(place[1:] * [0.2, 0.5], 0, [_HIGHEST_RESERVE, 1])
+        self._try(Knobs(*(float(f"{x:.4g}") for x in (strength, reserve, blend))))
+
+    def _towards_floor(self, floor: float, used: set[tuple[int, int]]) -> np.ndarray | None:
+        """Between a trial above the floor and a better one below it, where they would meet it."""
+        merit, revenue = np.transpose([(t.merit, t.safe_revenue - floor) for t in self.trials])
+        places = np.array([self._place(trial) for trial in self.trials])
+        best_promise, choice = merit[revenue >= 0].max(initial=-np.inf), None
+        so_far = best_promise
+        for a, b in itertools.product(np.flatnonzero(revenue > 0), np.flatnonzero(revenue < 0)):
+            share = 0.95 * revenue[a] / (revenue[a] - revenue[b])
+            gain = merit[a] + share * (merit[b] - merit[a]) - so_far
+            # A straight line between distant trials is a poor guess.
+            promise = so_far + gain / (1 + np.sum((places[a] - places[b]) ** 2))
+            if promise > best_promise and (a, b) not in used:
+                best_promise, choice = promise, (a, b, share)
+        if choice is None:
+            return None
+        a, b, share = choice
+        used.add((a, b))
+        return places[a] + share * (places[b] - places[a])
+
     def best(self, floor: float | None) -> Trial:
         """The most welfare that keeps `floor` of no boost's revenue; failing that, the nearest."""
-        wanted = -np.inf if floor is None else floor
+        wanted = -1.0 if floor is None else floor
 
-        def promise(trial: Trial) -> float:
-            return trial.merit - _SHORTFALL_WEIGHT * max(wanted - trial.safe_revenue, 0)
+        def leader() -> Trial:
+            return max(self.trials, key=lambda t: (min(t.safe_revenue, wanted), t.merit))
 
-        rng = np.random.default_rng(int(self.bench.market.seed))
-        for radius in np.geomspace(1, 0.15, _REFINEMENTS // (3 if floor is None else 1)):
-            strength, reserve, blend = map(float, max(self.trials, key=promise).knobs)
-            moves = radius * rng.normal(size=3)
-            shifted = (strength / self.unit + 0.2) * np.exp(0.8 * moves[0]) - 0.2
-            self._try(
-                Knobs(
-                    self.unit * float(np.clip(shifted, 0, _STRONGEST)),
-                    float(np.clip(reserve + 0.15 * moves[1], 0, _HIGHEST_RESERVE)),
-                    float(np.clip(blend + 0.4 * moves[2], 0, 1)),
-                )
-            )
-        return max(self.trials, key=lambda t: (min(t.safe_revenue, wanted), t.merit))
+        rng, used = np.random.default_rng(int(self.bench.market.seed)), set[tuple[int, int]]()
+        rounds = _REFINEMENTS if floor is not None else _REFINEMENTS // 2
+        for radius in np.geomspace(1, 0.2, rounds):
+            self._try_place(self._place(leader()) + radius * rng.normal(size=3))
+            if (place := self._towards_floor(wanted, used)) is not None:
+                self._try_place(place)
+        return leader()
 
 
 def traffic_profile(days: Iterable[Day]) -> np.ndarray:

@@ -13,6 +13,8 @@ from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.learning.budget_learner import BudgetLearner
 from qboost_jax.learning.learner import Learner
 
+#: Stand beside every trained method.
+BASELINES = ("no_boost", "uniform", "uniform_c")
 #: Need nothing from training days.
 FIXED: dict[str, Callable[[], BoostMethod]] = {
     "no_boost": uniform.no_boost,

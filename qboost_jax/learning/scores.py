@@ -44,6 +44,11 @@ class Accounts(NamedTuple):
         """Advertisers who paid more than CPA × the expected conversions that they won."""
         return int((self.spend > self.cpas * self.conversions * (1 + _ROI_TOLERANCE)).sum())
 
+    @property
+    def roi_excess(self) -> float:
+        """The money that they paid above that limit."""
+        return float(np.maximum(self.spend - self.cpas * self.conversions, 0).sum())
+
 
 def accounts(market: Market, day: Packed, run: Run) -> Accounts:
     """Adds up a run on the host."""

@@ -34,7 +34,7 @@ def ratio(top: ArrayLike, bottom: ArrayLike) -> dict[str, float | None]:
 
 
 def _per_day(days: Sequence[DayScore]) -> dict[str, list[float]]:
-    own = ("welfare", "commercial_welfare", "revenue", "overspend", "roi_violations")
+    own = ("welfare", "commercial_welfare", "revenue", "overspend", "roi_violations", "roi_excess")
     return {
         **{name: [getattr(day.accounts, name) for day in days] for name in own},
         "optimum": [day.hindsight.optimum.upper for day in days],

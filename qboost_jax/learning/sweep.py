@@ -14,13 +14,13 @@ from qboost_jax import pytrees
 from qboost_jax.errors import InputError
 from qboost_jax.learning import training
 from qboost_jax.learning.evaluation import evaluate
+from qboost_jax.learning.methods import BASELINES
 from qboost_jax.learning.study import Study
-from qboost_jax.learning.summary import REFERENCE, Row, summarise
+from qboost_jax.learning.summary import Row, summarise
 from qboost_jax.market import cells
 from qboost_jax.market.rules import make_market
 from qboost_jax.market.traffic import Day
 
-BASELINES = (REFERENCE, "uniform", "uniform_c")
 FIGURES = (
     "welfare", "commercial_welfare", "optimum", "efficiency", "revenue", "overspend",
     "roi_violations",

@@ -1,0 +1,1 @@
+"""The command-line jobs: one thin absl entry point each, and what they share."""

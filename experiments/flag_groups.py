@@ -1,0 +1,111 @@
+"""The flags that several jobs share. docs/flags.md is the reference."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+from absl import flags
+
+from qboost_jax.io.populations import NAMES
+from qboost_jax.market.rules import BUDGET_RULES, QUALITY_DYNAMICS, VALUE_UNITS
+
+#: They change where or how fast a run goes, but not which run it is.
+INCIDENTAL = (
+    "out_dir", "checkpoint_seconds", "batch", "coordinator", "processes", "process_id", "slurm",
+    "log", "columns", "log_encoding", "policy", "auctionnet_dir", "bidder_dir",
+)  # fmt: skip
+
+
+class Definer:
+    """absl's `DEFINE_*` functions, bound to one job's flags."""
+
+    def __init__(self, values: flags.FlagValues) -> None:
+        def bound(define: Callable[..., Any]) -> Callable[..., Any]:
+            return functools.partial(define, flag_values=values)
+
+        self.string, self.integer = bound(flags.DEFINE_string), bound(flags.DEFINE_integer)
+        self.number, self.boolean = bound(flags.DEFINE_float), bound(flags.DEFINE_boolean)
+        self.choice, self.items = bound(flags.DEFINE_enum), bound(flags.DEFINE_list)
+
+
+def output(define: Definer) -> None:
+    define.string("out_dir", None, "Where results go; by default a folder under runs/ for these flags.")
+    define.integer("seed", 0, "The one source of randomness.", lower_bound=0, upper_bound=2**32 - 1)
+
+
+def logs(define: Definer) -> None:
+    define.items("log", [], "Files, folders or globs whose periods replace the generated days.")
+    define.items("columns", [], "Other column names in the log, as OURS=YOURS,...")
+    define.string("log_encoding", None, "Code page of a log that is not Unicode, such as cp1250.")
+
+
+def traffic(define: Definer, impressions: int = 20_000, train_days: int = 30) -> None:
+    logs(define)
+    define.number("budget_scale", 1.0, "Multiplies a log's budgets.")
+    define.integer("impressions", impressions, "Per generated day.", lower_bound=48, upper_bound=10**8)
+    define.integer("advertisers", 48, "In a generated day.", lower_bound=1, upper_bound=10_000)
+    define.integer(
+        "train_days", train_days, "Trains on days 0 to N-1, or repeats a log's periods for N days.",
+        lower_bound=1, upper_bound=10**6,
+    )  # fmt: skip
+    define.items("eval_days", None, "Days or periods to evaluate on, such as 501,502 or 501-520.")
+
+
+def auction(define: Definer) -> None:
+    define.choice("auction", "second_price", ["second_price", "gsp", "vcg", "first_price"], "The format.")
+    define.integer("slots", 1, "Slots per impression.", lower_bound=1, upper_bound=16)
+    define.items("slot_weights", [], "Each slot's exposure rate; by default 1, 0.8, 0.6, then × 0.75.")
+
+
+def learned_bidders(define: Definer) -> None:
+    define.string("auctionnet_dir", None, "An AuctionNet checkout, to use its official agents.")
+    define.string("bidder_dir", None, "An output folder of train_bidders, to use its weights.")
+
+
+def rules(define: Definer) -> None:
+    define.choice("budget_rule", "hard", BUDGET_RULES, "`tick` is the paper's, and can overspend.")
+    define.choice("quality_dynamics", "paper", QUALITY_DYNAMICS, "Whether quality scores move.")
+    define.number(
+        "eta", 0.75, "The paper's target efficiency, in [0, 1). It sets c. It is no guarantee when "
+        "budgets bind or winners pay more than their value.",
+    )  # fmt: skip
+    auction(define)
+    learned_bidders(define)
+
+
+def market(define: Definer) -> None:
+    define.string(
+        "bidders", None, f"One of {', '.join(NAMES)}, or a list dealt out to the advertisers in "
+        "turn. By default cpa, or logged for a log with bids.",
+    )  # fmt: skip
+    define.choice("value_units", "conversions", VALUE_UNITS, "v = pValue, or v = CPA × pValue.")
+    define.number("xi", 1.0, "The weight of quality.")
+    rules(define)
+
+
+def learning(define: Definer) -> None:
+    define.number("learning_rate", 3e-3, "At the start of training.")
+    define.number("tau_start", 0.5, "Soft-max temperature at the start, relative to a bid.")
+    define.number("tau_end", 0.1, "Soft-max temperature at the end.")
+    define.integer("gradient_impressions", 256, "Of a tick that carry gradient; 0 is all.", lower_bound=0)
+    define.integer("fit_days", 16, "Training days on which settings are searched.", lower_bound=1)
+
+
+def hardware(define: Definer) -> None:
+    define.integer("chunk", None, "Impressions per chunk, a power of two; sized for a CPU by default.")
+    define.integer("devices", 1, "Devices per process to shard over.", lower_bound=1, upper_bound=1024)
+    define.string("coordinator", None, "HOST:PORT of process 0, to run across processes.")
+    define.integer("processes", None, "How many processes there are.", lower_bound=1)
+    define.integer("process_id", None, "Which of them this is, from 0.", lower_bound=0)
+    define.boolean("slurm", False, "Takes those three from Slurm.")
+
+
+def experiment(define: Definer) -> None:
+    """All of the above: `train`, `evaluate` and `sweep` then read the same flagfiles."""
+    for group in (output, traffic, market, learning, hardware):
+        group(define)
+    define.string("method", "qboost", "The method to train.")
+    define.items("methods", None, "The methods to compare with.")
+    define.number("revenue_floor", None, "Share of no-boost revenue that fitted methods must keep.")
+    define.items("frontier_floors", [], "More floors, which draw each fitted method's frontier.")
+    define.number("checkpoint_seconds", 20.0, "Time between checkpoints.", lower_bound=0)

@@ -1,0 +1,126 @@
+"""What a running job needs around it: devices, an output folder, progress bars and Ctrl-C."""
+
+import contextlib
+import re
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+from absl.flags import FlagValues
+from jax.sharding import Mesh
+from rich import progress as rich_progress
+from rich.console import Console
+
+from experiments.from_flags import say
+from qboost_jax.errors import InputError
+from qboost_jax.io import run_folder
+from qboost_jax.market.cells import device_mesh
+
+_PLAIN_PROGRESS_SECONDS = 10
+_JOIN_SECONDS = 120
+
+
+def start_devices(flags: FlagValues) -> Mesh | None:
+    """Joins the other processes, if any, and returns the devices to shard over.
+
+    This must come before any other use of JAX.
+    """
+    where = (flags.coordinator, flags.processes, flags.process_id)
+    across = flags.slurm or any(setting is not None for setting in where)
+    if flags.devices == 1 and not across:
+        return None
+    if across and not flags.slurm:
+        if None in where:
+            raise InputError("--coordinator, --processes and --process_id go together")
+        if flags.process_id >= flags.processes or not re.fullmatch(r".+:[0-9]{1,5}", flags.coordinator):
+            raise InputError("--coordinator must be HOST:PORT, and --process_id below --processes")
+    with contextlib.suppress(RuntimeError):  # Too late if the caller has already used JAX.
+        jax.config.update("jax_num_cpu_devices", flags.devices)
+    if across:
+        try:
+            jax.distributed.initialize(
+                *where,
+                cluster_detection_method="slurm" if flags.slurm else "deactivate",
+                initialization_timeout=_JOIN_SECONDS,
+                # Listen only on the address that was named, not on every interface.
+                coordinator_bind_address=flags.coordinator,
+            )
+        except (KeyError, ValueError, RuntimeError) as error:
+            raise InputError(f"cannot join the other processes (is this a Slurm step?): {error}") from error
+    if jax.local_device_count() < flags.devices:
+        raise InputError(f"--devices={flags.devices}, but there are {jax.local_device_count()}")
+    processes = range(jax.process_count())
+    return device_mesh([d for p in processes for d in jax.local_devices(p)[: flags.devices]])
+
+
+def folder_for(job: str, flags: FlagValues, config: Mapping[str, Any]) -> Path:
+    if flags.out_dir == "":
+        raise InputError("--out_dir is empty")
+    return Path(flags.out_dir).expanduser() if flags.out_dir else run_folder.default_folder(job, config)
+
+
+@contextlib.contextmanager
+def output(job: str, flags: FlagValues, config: Mapping[str, Any]) -> Iterator[Path]:
+    """The claimed output folder. Processes other than the first get one that is thrown away."""
+    started = time.perf_counter()
+    if jax.process_index():
+        with tempfile.TemporaryDirectory() as scratch:
+            yield Path(scratch)
+        return
+    folder = folder_for(job, flags, config)
+    with run_folder.claim(folder, job, config):
+        yield folder
+    say(f"results are in {folder} ({time.perf_counter() - started:.0f} s)")
+
+
+@contextlib.contextmanager
+def progress(task: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
+    """Gives `advance(steps=1, note="")`: a bar on a terminal, and an occasional line elsewhere."""
+    console = Console(stderr=True)
+    columns = (
+        "{task.description}",
+        rich_progress.BarColumn(),
+        rich_progress.MofNCompleteColumn(),
+        rich_progress.TimeRemainingColumn(elapsed_when_finished=True),
+        "{task.fields[note]}",
+    )
+    started = shown = time.perf_counter()
+    bar = rich_progress.Progress(*columns, console=console, disable=not console.is_terminal, redirect_stdout=False)
+    row = bar.add_task(task, total=total, completed=done, note="")
+
+    def advance(steps: int = 1, note: str = "") -> None:
+        nonlocal done, shown
+        done, now = done + steps, time.perf_counter()
+        bar.update(row, completed=done, note=note)
+        if not console.is_terminal and (done == total or now - shown > _PLAIN_PROGRESS_SECONDS):
+            shown = now
+            say(f"{task}: {done}/{total} in {now - started:.1f} s {note}".rstrip())
+
+    with bar if console.is_terminal else contextlib.nullcontext():
+        yield advance
+
+
+@contextlib.contextmanager
+def deferred_interrupt() -> Iterator[threading.Event]:
+    """Turns a first Ctrl-C or SIGTERM into an event, so that a loop can save before it stops."""
+    asked = threading.Event()
+    if threading.current_thread() is not threading.main_thread():
+        yield asked
+        return
+
+    def handle(*_: object) -> None:
+        if asked.is_set():
+            raise KeyboardInterrupt
+        asked.set()
+
+    before = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield asked
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)

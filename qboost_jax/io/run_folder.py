@@ -1,0 +1,63 @@
+"""An output folder belongs to one run and one process at a time."""
+
+import contextlib
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from qboost_jax.errors import InputError
+from qboost_jax.io import files
+
+_MANIFEST = "run.json"
+#: What any job may write. A folder that holds one of these, but no manifest, is not ours.
+_OUTPUTS = (
+    "results.json", "policy", "checkpoints", "logs", "parts", "tables", "*.png", "*.npz",
+    "sweep.csv", "advertisers.csv", "report.*", "verdicts.*", "benchmark.json", "bidders.*",
+)  # fmt: skip
+
+
+def default_folder(job: str, config: Mapping[str, Any]) -> Path:
+    """`runs/<job>-<digest>`: the same command finds its run again, and another gets its own."""
+    digest = hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()
+    return Path("runs", f"{job}-{digest[:8]}")
+
+
+def _check_owner(folder: Path, job: str, config: Mapping[str, Any]) -> None:
+    advice = "nothing was changed; choose another --out_dir"
+    if not (folder / _MANIFEST).exists():
+        if taken := [path.name for pattern in _OUTPUTS for path in folder.glob(pattern)]:
+            raise InputError(f"{folder} already holds {taken[0]} of another run; {advice}")
+        return
+    stored = files.read_json(folder / _MANIFEST, "job", "config")
+    if stored["job"] != job:
+        raise InputError(f"{folder} holds another run, of the job {stored['job']}; {advice}")
+    # A flag that did not exist when the run began cannot have changed.
+    then, now = stored["config"], json.loads(json.dumps(config))
+    if changed := [f"{k} was {then[k]}, now {now.get(k)}" for k in then if then[k] != now.get(k)]:
+        raise InputError(f"{folder} holds another run with other flags ({'; '.join(changed)}); {advice}")
+
+
+@contextlib.contextmanager
+def claim(folder: Path, job: str, config: Mapping[str, Any]) -> Iterator[None]:
+    """Locks `folder` for this run. It may be new, or hold the same run, finished or not."""
+    lock = filelock.FileLock(folder / ".lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        _check_owner(folder, job, config)
+        lock.acquire()
+    except filelock.Timeout as error:
+        raise InputError(f"another process is using {folder}; wait, or choose another --out_dir") from error
+    except OSError as error:
+        raise InputError(f"cannot use {folder} as the output folder: {error.strerror}") from error
+    try:
+        if (folder / _MANIFEST).exists():
+            _check_owner(folder, job, config)
+        else:
+            files.write_json(folder / _MANIFEST, {"job": job, "config": config})
+        yield
+    finally:
+        lock.release()
