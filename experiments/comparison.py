@@ -38,9 +38,7 @@ def prepared(study: Study, name: str, floor: float | None) -> BoostMethod:
     """`study.method`, with progress shown."""
     if methods.parse(name).base in methods.TRAINED and name not in study.policies:
         with runtime.progress(f"training {name}", len(study.days)) as advance:
-            for progress in study.train(name):
-                advance()
-        study.adopt(name, progress.state.params)
+            study.train_fully(name, advance)
     if study.is_fitted(name, floor):
         say(f"fitting {name}" + ("" if floor is None else f" for a revenue floor of {floor:g}"))
     return study.method(name, floor)

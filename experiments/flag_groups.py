@@ -39,13 +39,11 @@ def logs(define: Definer) -> None:
     define.string("log_encoding", None, "Code page of a log that is not Unicode, such as cp1250.")
 
 
-def traffic(define: Definer, impressions: int = 20_000, train_days: int = 30) -> None:
-    logs(define)
-    define.number("budget_scale", 1.0, "Multiplies a log's budgets.")
-    define.integer("impressions", impressions, "Per generated day.", lower_bound=48, upper_bound=10**8)
+def generated_days(define: Definer) -> None:
+    define.integer("impressions", 20_000, "Per generated day.", lower_bound=48, upper_bound=10**8)
     define.integer("advertisers", 48, "In a generated day.", lower_bound=1, upper_bound=10_000)
     define.integer(
-        "train_days", train_days, "Trains on days 0 to N-1, or repeats a log's periods for N days.",
+        "train_days", 30, "Trains on days 0 to N-1, or repeats a log's periods for N days.",
         lower_bound=1, upper_bound=10**6,
     )  # fmt: skip
     define.items("eval_days", None, "Days or periods to evaluate on, such as 501,502 or 501-520.")
@@ -102,8 +100,9 @@ def hardware(define: Definer) -> None:
 
 def experiment(define: Definer) -> None:
     """All of the above: `train`, `evaluate` and `sweep` then read the same flagfiles."""
-    for group in (output, traffic, market, learning, hardware):
+    for group in (output, logs, generated_days, market, learning, hardware):
         group(define)
+    define.number("budget_scale", 1.0, "Multiplies a log's budgets.")
     define.string("method", "qboost", "The method to train.")
     define.items("methods", None, "The methods to compare with.")
     define.number("revenue_floor", None, "Share of no-boost revenue that fitted methods must keep.")

@@ -22,6 +22,7 @@ from qboost_jax.market.auctionnet import AuctionNetDays
 from qboost_jax.market.blocks import Layout
 from qboost_jax.market.rules import Market, make_market
 from qboost_jax.market.traffic import Day
+from qboost_jax.pytrees import Tree
 
 T = TypeVar("T")
 
@@ -78,10 +79,7 @@ class Days(NamedTuple):
     digest: str | None  # of a log
 
 
-def _generated_days(flags: FlagValues, trains: bool) -> Days:
-    for name in ("budget_scale", "columns", "log_encoding"):
-        if flags[name].value != flags[name].default:
-            raise InputError(f"--{name} applies to a --log; generated days scale their own budgets")
+def generated_days(flags: FlagValues, trains: bool) -> Days:
     if flags.impressions * flags.advertisers > _MOST_ENTRIES:
         raise InputError(f"impressions × advertisers is over the limit of {_MOST_ENTRIES:,} a day")
     numbers = _day_numbers(flags.eval_days) if flags.eval_days else list(_DEFAULT_EVAL_DAYS)
@@ -122,7 +120,12 @@ def days_of(flags: FlagValues, trains: bool, evaluates_all: bool = False) -> Day
     """With `trains`, training days must exist and be apart from the evaluation days."""
     if flags.eval_days == []:
         raise InputError("--eval_days is empty")
-    return _logged_days(flags, trains, evaluates_all) if flags.log else _generated_days(flags, trains)
+    if flags.log:
+        return _logged_days(flags, trains, evaluates_all)
+    for name in ("budget_scale", "columns", "log_encoding"):
+        if flags[name].value != flags[name].default:
+            raise InputError(f"--{name} applies to a --log; generated days scale their own budgets")
+    return generated_days(flags, trains)
 
 
 def auction_of(flags: FlagValues) -> Auction:
@@ -164,6 +167,11 @@ def study_of(flags: FlagValues, market: Market, days: Sequence[Day], layout: Lay
     return Study(market, days, **settings, gradient_impressions=flags.gradient_impressions, fit_days=flags.fit_days, layout=layout)
 
 
+def bidder_digest(flags: FlagValues, bidders: Tree) -> str | None:
+    """Ties a run to the weights that it was given, wherever they are stored."""
+    return files.digest(bidders) if flags.bidder_dir or flags.auctionnet_dir else None
+
+
 @dataclasses.dataclass(frozen=True)
 class Experiment:
     """What `train`, `evaluate` and `sweep` work on."""
@@ -184,6 +192,6 @@ def experiment_of(flags: FlagValues, days: Days, layout: Layout) -> Experiment:
         flags,
         eval_days=[day.name for day in days.evaluation],
         log_digest=days.digest,
-        bidder_digest=files.digest(bidder.params) if flags.bidder_dir or flags.auctionnet_dir else None,
+        bidder_digest=bidder_digest(flags, bidder),
     )
     return Experiment(study_of(flags, market_of(flags, bidder), days.train, layout), days.evaluation, config)

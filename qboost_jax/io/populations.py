@@ -20,9 +20,7 @@ from qboost_jax.market.prices import earlier_prices
 from qboost_jax.market.rules import check_choice
 from qboost_jax.market.traffic import Day
 
-#: The ten populations of the paper's tables, in its order.
-PAPER_POPULATIONS = ("pid", "iql", "td3_bc", "online_lp", "cql", "bc", "bcq", "mopo", "combo", "mix")
-NAMES = ("cpa", "logged", "best_response", *PAPER_POPULATIONS)
+NAMES = ("cpa", "pid", "online_lp", *ALGORITHMS, "mix", "logged", "best_response")
 
 
 def check_names(population: str) -> list[str]:

@@ -10,7 +10,7 @@ from qboost_jax import draws
 from qboost_jax.bidders.base import Ledger, View
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.bidders.features import features
-from qboost_jax.bidders.offline.data import Transitions, cpa_penalty
+from qboost_jax.bidders.offline.data import Transitions, reward
 from qboost_jax.bidders.offline.explorer import explorer
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.uniform import no_boost, uniform_tuned
@@ -38,15 +38,10 @@ def _day_features(terms: Terms, history: Ledger) -> jax.Array:
 
 
 def day_transitions(terms: Terms, history: Ledger) -> Transitions:
-    """One row for each tick in which an advertiser was still in the market.
-
-    The reward is expected conversions at full size, times the day's CPA penalty, so that an
-    episode's return is AuctionNet's score.
-    """
+    """One row for each tick in which an advertiser was still in the market."""
     states, day = np.asarray(_day_features(terms, history)), jax.device_get(history)
     live = day.reach > 0
-    won = day.expected_conversions
-    rewards = won * cpa_penalty(day.spend.sum(axis=0), won.sum(axis=0), np.asarray(terms.cpas)) / terms.size
+    rewards = reward(day.expected_conversions, day.spend, np.asarray(terms.cpas)) / terms.size
     done = live[::-1].cumsum(axis=0)[::-1] == 1
     next_states = np.where(done[..., None], states, np.roll(states, -1, axis=0))
     columns = (states, day.bids / np.where(live, day.reach, 1), rewards, next_states, done)

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from qboost_jax.bidders.offline.data import cpa_penalty
 from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.learning.scores import accounts
 from qboost_jax.market.blocks import pack
@@ -24,7 +23,7 @@ def bidder_scores(market: Market, days: Iterable[Day]) -> dict[str, float]:
     for day in map(pack, days):
         run = settle_day(market, no_boost(), day)
         totals, history = accounts(market, day, run), run.state.history
-        penalty = cpa_penalty(totals.spend, totals.conversions, totals.cpas)
+        penalty = np.minimum(1, totals.cpas * totals.conversions / np.maximum(totals.spend, 1e-30)) ** 2
         levels = np.asarray(history.multipliers / totals.cpas)[np.asarray(history.reach) > 0]
         rows.append(
             {

@@ -1,6 +1,5 @@
 """Everything that is learned or fitted from one market's training days."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -87,6 +86,14 @@ class Study:
         start = progress or self.begin(name)
         return training.train_days(self.learner(name), self.market, self.days, start, self.layout)
 
+    def train_fully(self, name: str, on_day: Callable[[], None] = lambda: None) -> Progress:
+        """Trains `name` from scratch on all days, and adopts the result."""
+        progress = self.begin(name)
+        for progress in self.train(name, progress):  # noqa: B020, B007 (the last one is wanted)
+            on_day()
+        self.adopt(name, progress.state.params)
+        return progress
+
     def adopt(self, name: str, params: Tree) -> Policy:
         """Registers trained params as this study's policy for `name`, with neutral knobs."""
         settings = {
@@ -102,8 +109,7 @@ class Study:
     def policy(self, name: str, revenue_floor: float | None = None) -> Policy:
         """Trains `name` unless that is done, and fits its knobs where they are wanted."""
         if name not in self.policies:
-            (last,) = collections.deque(self.train(name), maxlen=1)
-            self.adopt(name, last.state.params)
+            self.train_fully(name)
         policy = self.policies[name]
         if not self.is_fitted(name, revenue_floor):
             return policy

@@ -9,6 +9,8 @@ import numpy as np
 from qboost_jax.errors import InputError
 
 _CLIP = 5.0  # Standard deviations; keeps markets unlike the training data within reach.
+#: Truthful bidders pay about this share of their limit, so bidding CPA / 0.85 about meets it.
+_SPEND_PRICE = 0.85
 
 
 class Transitions(NamedTuple):
@@ -41,7 +43,7 @@ class Scaler(NamedTuple):
 
 
 def scaled(data: Transitions) -> tuple[Scaler, Transitions]:
-    """Fits a scaler and applies it. Rewards are divided so that a mean episode returns 5."""
+    """Fits a scaler and applies it. Rewards are divided so that an episode's sizes sum to 5."""
     bids = np.asarray(data.actions)[np.asarray(data.actions) > 0]
     if len(bids) < 2:
         raise InputError("the training data holds fewer than two ticks with a positive bid")
@@ -60,6 +62,9 @@ def scaled(data: Transitions) -> tuple[Scaler, Transitions]:
     )
 
 
-def cpa_penalty(spend: np.ndarray, conversions: np.ndarray, cpas: np.ndarray) -> np.ndarray:
-    """The factor `min(1, CPA limit / CPA)²` in AuctionNet's score."""
-    return np.where(spend > 0, np.minimum(1, cpas * conversions / np.maximum(spend, 1e-20)), 1) ** 2
+def reward(conversions: np.ndarray, spend: np.ndarray, cpas: np.ndarray) -> np.ndarray:
+    """Expected conversions less a price on spend: the Lagrangian of the CPA limit.
+
+    With conversions alone, every algorithm but cloning learns to spend the budget at any CPA.
+    """
+    return conversions - _SPEND_PRICE * spend / np.maximum(cpas, 1e-20)

@@ -8,13 +8,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from qboost_jax.bidders.features import FEATURES
-from qboost_jax.bidders.offline.data import Transitions, cpa_penalty
+from qboost_jax.bidders.offline.data import Transitions, reward
 from qboost_jax.errors import InputError
 from qboost_jax.io.logs import delimited, sources
 from qboost_jax.io.logs.schema import Options
 
-_NEEDED = ("state", "action", "reward", "done", "next_state")
-_PENALTY = ("realAllCost", "realAllConversion", "CPAConstraint")
+_NUMBERS = ("action", "reward_continuous", "done", "budget", "CPAConstraint", "realAllCost")
+_BUDGET_LEFT = 1  # Index of that feature.
 
 
 def _numbers(row: dict[str, str], column: str, count: int, where: str) -> np.ndarray:
@@ -33,21 +33,23 @@ def _numbers(row: dict[str, str], column: str, count: int, where: str) -> np.nda
 def _rows(source: sources.Source) -> Iterator[tuple]:
     texts = (delimited.decode(text, Options()) for text in delimited.whole_lines(source))
     reader = csv.DictReader(line for text in texts for line in io.StringIO(text, newline=""))
-    if missing := [name for name in _NEEDED if name not in (reader.fieldnames or ())]:
+    if missing := [name for name in ("state", "next_state", *_NUMBERS) if name not in (reader.fieldnames or ())]:
         raise InputError(f"{source.name} is not an rlData file: it has no column {missing[0]}")
     for row in reader:
         where = f"{source.name}, row {reader.line_num}"
-        reward = "reward_continuous" if "reward_continuous" in row else "reward"
-        action, won, done = (_numbers(row, c, 1, where)[0] for c in ("action", reward, "done"))
-        if all(column in row for column in _PENALTY):
-            won *= cpa_penalty(*(_numbers(row, column, 1, where) for column in _PENALTY))[0]
-        state = _numbers(row, "state", FEATURES, where)
+        action, won, done, budget, cpa, day_cost = (_numbers(row, c, 1, where)[0] for c in _NUMBERS)
+        state = after = _numbers(row, "state", FEATURES, where)
         last = bool(done) or (row["next_state"] or "").strip() in ("", "None", "nan")
-        yield state, action, won, state if last else _numbers(row, "next_state", FEATURES, where), last
+        left = budget - day_cost
+        if not last:
+            after = _numbers(row, "next_state", FEATURES, where)
+            left = budget * after[_BUDGET_LEFT]
+        spend = np.maximum(budget * state[_BUDGET_LEFT] - left, 0)
+        yield state, action, reward(won, spend, cpa), after, last
 
 
 def read_rl_data(patterns: Sequence[str]) -> Transitions:
-    """Transitions whose reward is expected conversions times the day's CPA penalty.
+    """Transitions with our reward; each tick's spend is the fall in the budget left.
 
     AuctionNet keeps writing rows after an advertiser's budget has run out. They hold no decision
     (the action is 0), so they are left out.

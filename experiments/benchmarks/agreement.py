@@ -1,0 +1,54 @@
+"""Checks that the reference versions compute our loss and gradient, with dropout off."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from experiments.benchmarks import plain_jax
+from experiments.benchmarks.problem import TAU, C, Problem, layers
+from qboost_jax.auction.clearing import SECOND_PRICE, Outcome
+from qboost_jax.boosts.base import Cleared, Lots
+from qboost_jax.boosts.context import before_the_day
+from qboost_jax.boosts.network import FEATURES, BoostNetwork
+from qboost_jax.boosts.qboost import QBoost
+from qboost_jax.learning.algorithm1 import surrogate
+from qboost_jax.pytrees import Tree
+
+
+def _ours(weights: Tree, tick: Problem) -> jax.Array:
+    values, quality, bids, budget_left, _ = map(jnp.asarray, tick)
+    context = before_the_day(jnp.ones_like(budget_left), budget_left, 1, False).replace(
+        tick=tick.time,
+        c=C,
+        remaining=budget_left,
+        value_scale=values.mean(),
+        quality_scale=quality.mean(),
+        bid_scale=bids.mean(),
+    )
+    everyone, zero = jnp.ones(values.T.shape, bool), jnp.int32(0)
+    cleared = Cleared(Lots(values.T, quality.T, everyone, zero, zero, zero), bids.T, everyone, Outcome(zero, zero))
+    soft = surrogate(weights, QBoost(), SECOND_PRICE, context, cleared, TAU * context.score_scale, None)
+    return 1 - soft / (values + quality).max(axis=1).sum()
+
+
+def disagreement(tick: Problem, with_torch: bool) -> dict[str, float]:
+    """Each version's largest relative difference from ours, over the loss and the gradient."""
+    # Gain 1, so that the network is far from flat and every layer carries gradient.
+    weights = BoostNetwork(gain=1.0).init(jax.random.key(0), jnp.zeros((FEATURES, 1)))
+    loss, gradient = jax.jit(jax.value_and_grad(_ours))(weights, tick)
+    ours = ravel_pytree(layers(gradient))[0]
+    plain = jax.jit(jax.value_and_grad(lambda w: plain_jax.loss(w, tick, None)[0]))
+    others = {"plain JAX": plain(layers(weights))}
+    if with_torch:
+        from experiments.benchmarks.torch_version import Trainer
+
+        trainer = Trainer(layers(weights))
+        trainer.network.eval()
+        value, _ = trainer.loss(tick)
+        value.backward()
+        others["PyTorch"] = value.item(), [np.asarray(p.grad) for p in trainer.network.parameters()]
+    return {
+        name: float(max(abs(value / loss - 1), np.abs(ravel_pytree(g)[0] - ours).max() / np.abs(ours).max()))
+        for name, (value, g) in others.items()
+    }

@@ -1,0 +1,111 @@
+"""Speed and memory of evaluation, logs, sweeps and serving."""
+
+import itertools
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from pyarrow import csv as arrow_csv
+
+import qboost_jax as qb
+from experiments.benchmarks.timing import Figures, peak_gigabytes, seconds, timed
+from experiments.benchmarks.training import normals_seconds
+from qboost_jax.bidders.cpa import cpa
+from qboost_jax.io.logs.writer import log_writer
+from qboost_jax.market.auctionnet import FULL_SIZE
+from qboost_jax.market.blocks import pack
+from qboost_jax.market.day import run_day
+
+_MEASURED_JOB = """
+import sys
+from experiments import cli
+from experiments.benchmarks.timing import peak_gigabytes
+try:
+    cli.main()
+finally:
+    print(peak_gigabytes())
+"""
+
+
+def evaluation(scale: float) -> Figures:
+    """A day of `mix` bidders under a fixed boost, with its traffic and its optimum."""
+    size = round(FULL_SIZE * scale)
+    market = qb.make_market(qb.make_bidders("mix", qb.auctionnet_day(0, size)))
+    days, method = qb.AuctionNetDays([501], size), {"uniform": qb.baseline("uniform")}
+    ours, compiling = timed(lambda: qb.evaluate(method, market, days))
+    peak, normals = peak_gigabytes(), normals_seconds(scale)
+    return {"ours, s": ours, "compile s": compiling, "peak GB": peak, "normals, s": normals, "ours / normals": ours / normals}
+
+
+def _command(folder: Path, *arguments: str) -> tuple[float, float]:
+    """The wall time and peak memory of one command, with a compilation cache under `folder`."""
+    out_dir = tempfile.mkdtemp(dir=folder)
+    command = [sys.executable, "-c", _MEASURED_JOB, *arguments, f"--out_dir={out_dir}"]
+    environment = {**os.environ, "XDG_CACHE_HOME": str(folder)}
+    done: list[subprocess.CompletedProcess] = []
+    took = seconds(lambda: done.append(subprocess.run(command, capture_output=True, text=True, env=environment)))
+    if done[0].returncode:
+        raise qb.InputError(f"`{' '.join(arguments)}` failed: {done[0].stderr[-500:]}")
+    return took, float(done[0].stdout.split()[-1])
+
+
+def _scan(path: Path) -> int:
+    """Arrow's streaming reader over every column; only the text is left untyped."""
+    with path.open() as file:
+        types = dict.fromkeys(file.readline().strip().split(","), "float64")
+    return sum(map(len, arrow_csv.open_csv(path, convert_options=arrow_csv.ConvertOptions(column_types=types))))
+
+
+def log(scale: float) -> Figures:
+    """The whole `evaluate` command on one period written as CSV, with compilations cached."""
+    figures: Figures = {}
+    with tempfile.TemporaryDirectory() as scratch:
+        for label, share in (("a tenth", 0.1), ("full", 1.0)):
+            path, market = Path(scratch, "log.csv"), qb.make_market(cpa())
+            day = pack(qb.auctionnet_day(7, round(FULL_SIZE * scale * share)))
+            with log_writer(path) as append:
+                append(market, day, run_day(market, qb.baseline("no_boost"), day, keep_sales=True))
+            arguments = ("evaluate", f"--log={path}")
+            if not figures:
+                _command(Path(scratch), *arguments)
+            figures[f"{label}, s"], figures[f"{label}, peak GB"] = _command(Path(scratch), *arguments)
+        figures |= {"file, GB": path.stat().st_size / 1e9, "Arrow's scan, s": seconds(lambda: _scan(path))}
+    return figures | {
+        "full / scan": figures["full, s"] / figures["Arrow's scan, s"],
+        "full / a tenth": figures["full, s"] / figures["a tenth, s"],
+    }
+
+
+def sweep(scale: float) -> Figures:
+    """A 3 × 3 sweep of the quick size against nine commands; each side starts with an empty cache."""
+    size = ("--flagfile=quick", f"--impressions={max(round(20_000 * scale), 500)}")
+    etas, xis = ("0.5", "0.75", "0.9"), ("0.1", "1", "10")
+    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
+        together, peak = _command(Path(one), "sweep", *size, f"--etas={','.join(etas)}", f"--xis={','.join(xis)}")
+        apart = sum(
+            _command(Path(other), "train", *size, f"--eta={eta}", f"--xi={xi}")[0]
+            for eta, xi in itertools.product(etas, xis)
+        )
+    return {"sweep, s": together, "sweep, peak GB": peak, "nine commands, s": apart, "sweep / nine": together / apart}
+
+
+def serving(scale: float) -> Figures:
+    """`Policy.offer` on one request with 48 candidates, from NumPy arrays back to NumPy arrays."""
+    day = qb.auctionnet_day(0, 2000)
+    study = qb.Study(qb.make_market(cpa(), value_units="money"), [day])
+    values = (day.p_values[0] * day.advertisers.cpas).astype(np.float32)
+    figures = {}
+    for name in ("qboost", "qboost_budget"):
+        policy = study.adopt(name, study.begin(name).state.params)
+        state = policy.start_day(day.advertisers.budgets, day.advertisers.cpas, 100, values, values)
+
+        def request(policy: qb.Policy = policy, state: object = state) -> list[np.ndarray]:
+            return [np.asarray(x) for x in policy.offer(state, values, values)]  # type: ignore[arg-type]
+
+        request()
+        median, slow = 1e6 * np.quantile([seconds(request) for _ in range(2000)], [0.5, 0.99])
+        figures |= {f"{name}, median µs": median, f"{name}, 99th percentile µs": slow}
+    return figures

@@ -1,0 +1,1 @@
+"""The paper's experiments section: its design, its published figures, and our tables beside them."""

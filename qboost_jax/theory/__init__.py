@@ -1,0 +1,39 @@
+"""The paper's statements as pure functions. docs/theory.md gives the verdicts and their proofs.
+
+Every checker returns a `Check`, works under `jit` and `vmap`, and takes
+`[impressions, advertisers]` arrays.
+"""
+
+from qboost_jax.learning.ogd import ogd_step_size, ogd_temperature, projected_ogd
+from qboost_jax.theory.check import Check, Instance
+from qboost_jax.theory.efficiency import boost_bound, boost_necessity, budget_aware_bound, efficiency_theorem
+from qboost_jax.theory.regret import (
+    Game,
+    dynamic_regret,
+    gradient_norm,
+    path_variation,
+    play,
+    static_regret,
+    welfare_gap,
+    windowed_regret,
+)
+from qboost_jax.theory.surrogate import smoothness, surrogate_gap
+
+__all__ = [
+    "Check",
+    "Game",
+    "Instance",
+    "boost_bound",
+    "budget_aware_bound",
+    "dynamic_regret",
+    "efficiency_theorem",
+    "gradient_norm",
+    "ogd_step_size",
+    "ogd_temperature",
+    "play",
+    "projected_ogd",
+    "static_regret",
+    "surrogate_gap",
+    "welfare_gap",
+"boost_necessity","path_variation","windowed_regret","smoothness",
+]
