@@ -30,7 +30,9 @@ def define(flags: FlagValues) -> None:
     definer = flag_groups.Definer(flags)
     definer.string("out_dir", None, "Where benchmark.json goes; by default a folder under runs/.")
     definer.items("parts", list(PARTS)[:6], f"Any of {', '.join(PARTS)}. `log` needs 4 GB of disk.")
-    definer.number("scale", 1.0, "Shrinks every problem, for a trial.", lower_bound=0.01, upper_bound=1)
+    definer.number(
+        "scale", 1.0, "Shrinks every problem, for a trial.", lower_bound=0.01, upper_bound=1
+    )
 
 
 def run(flags: FlagValues) -> None:
@@ -48,9 +50,19 @@ def run(flags: FlagValues) -> None:
                 with ProcessPoolExecutor(1, spawn) as worker:
                     figures[name] = worker.submit(PARTS[name], flags.scale).result()
                 advance(note=name)
-        machine = {"cores": os.cpu_count(), "python": platform.python_version(), "jax": jax.__version__}
-        files.write_json(folder / "benchmark.json", {"config": config, "machine": machine, "parts": figures})
-        rows = [[f"{part}: {name}", f"{x:.4g}"] for part, found in figures.items() for name, x in found.items()]
+        machine = {
+            "cores": os.cpu_count(),
+            "python": platform.python_version(),
+            "jax": jax.__version__,
+        }
+        files.write_json(
+            folder / "benchmark.json", {"config": config, "machine": machine, "parts": figures}
+        )
+        rows = [
+            [f"{part}: {name}", f"{x:.4g}"]
+            for part, found in figures.items()
+            for name, x in found.items()
+        ]
         print(Table(["measurement", "value"], rows).plain())
 
 

@@ -56,7 +56,12 @@ def execute(job: Job, arguments: Sequence[str]) -> int:
     job.define(values)
     if {"-h", "--help", "--helpfull", "--helpshort"} & set(arguments):
         listed = values.get_help(include_special_flags=False)
-        print(job.about, re.sub(r"(?m)^\S+:$\n", "", listed), "  --flagfile: reads flags from a file", sep="\n")
+        print(
+            job.about,
+            re.sub(r"(?m)^\S+:$\n", "", listed),
+            "  --flagfile: reads flags from a file",
+            sep="\n",
+        )
         return 0
     try:
         try:
@@ -70,7 +75,9 @@ def execute(job: Job, arguments: Sequence[str]) -> int:
         print(f"error: {error}", file=sys.stderr)
         return _FAILED
     except MemoryError:
-        print("error: out of memory; use fewer impressions, advertisers or fit_days", file=sys.stderr)
+        print(
+            "error: out of memory; use fewer impressions, advertisers or fit_days", file=sys.stderr
+        )
         return _FAILED
     except KeyboardInterrupt:
         print("interrupted; run the same command again to resume", file=sys.stderr)

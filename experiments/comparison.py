@@ -48,8 +48,15 @@ def _fit_report(study: Study, name: str, floor: float | None) -> Row:
     trial = study.fit(name, floor)
     met = floor is None or trial.safe_revenue >= floor
     if not met:
-        say(f"warning: on training days no setting of {name} kept {floor:g} of revenue; using the nearest")
-    return {**trial.knobs._asdict(), "revenue_floor": floor, "training_revenue_share": trial.revenue, "floor_met": met}
+        say(
+            f"warning: on training days no setting of {name} kept {floor:g} of revenue; using the nearest"
+        )
+    return {
+        **trial.knobs._asdict(),
+        "revenue_floor": floor,
+        "training_revenue_share": trial.revenue,
+        "floor_met": met,
+    }
 
 
 def _warn(rows: Mapping[str, Row], config: Mapping) -> None:
@@ -99,15 +106,21 @@ def compare(
         if write_log:
             from qboost_jax.io.logs.writer import log_writer
 
-            writers = {n: stack.enter_context(log_writer(folder / "logs" / f"{n}.csv")) for n in chosen}
-        advance = stack.enter_context(runtime.progress("evaluating", len(played) * len(experiment.eval_days)))
+            writers = {
+                n: stack.enter_context(log_writer(folder / "logs" / f"{n}.csv")) for n in chosen
+            }
+        advance = stack.enter_context(
+            runtime.progress("evaluating", len(played) * len(experiment.eval_days))
+        )
 
         def on_run(name: str, day: Packed, run: Run) -> None:
             if name in writers:
                 writers[name](study.market, day, run)
             advance()
 
-        scores = evaluate(played, study.market, experiment.eval_days, study.layout, on_run, write_log)
+        scores = evaluate(
+            played, study.market, experiment.eval_days, study.layout, on_run, write_log
+        )
 
     rows = summarise({name: scores[name] for name in chosen}, floor)
     for name in names:
@@ -116,7 +129,10 @@ def compare(
     curves: dict[str, list[Row]] = {}
     for label, (name, other) in points.items():
         row = summarise({label: scores[label], REFERENCE: scores[REFERENCE]}, other)[label]
-        kept = {key: row[key] for key in ("welfare", "efficiency", "revenue", "revenue_share", "floor_held")}
+        kept = {
+            key: row[key]
+            for key in ("welfare", "efficiency", "revenue", "revenue_share", "floor_held")
+        }
         curves.setdefault(name, []).append(kept | {"fit": _fit_report(study, name, other)})
 
     advertisers = experiment.eval_days[0].advertisers.names
@@ -124,7 +140,12 @@ def compare(
     if REFERENCE in rows:
         plots.save(plots.frontier(rows, curves, floor), folder / "frontier.png")
     sources = {name: flags[name].value for name in ("log", "policy") if name in flags}
-    results = {"config": experiment.config | sources, "methods": rows, "frontier": curves, "advertisers": advertisers}
+    results = {
+        "config": experiment.config | sources,
+        "methods": rows,
+        "frontier": curves,
+        "advertisers": advertisers,
+    }
     files.write_json(folder / RESULTS, results)  # Last, because it marks the run as finished.
     _warn(rows, experiment.config)
     show(rows)

@@ -34,7 +34,9 @@ def _inherit(flags: FlagValues, policy: Policy) -> None:
     taken = {
         name: policy.settings[name]
         for name in (*_INHERITED, *(_INHERITED_IF_GENERATED if generated else ()))
-        if name in policy.settings and name not in given and policy.settings[name] != flags[name].value
+        if name in policy.settings
+        and name not in given
+        and policy.settings[name] != flags[name].value
     }
     for name, value in taken.items():
         flags[name].value = value
@@ -52,11 +54,16 @@ def run(flags: FlagValues) -> None:
     if policy is not None:
         _inherit(flags, policy)
         names = [name for name in names if name != policy.name]
-        refit = bool(flags.frontier_floors) or flags.revenue_floor not in (None, policy.settings.get("revenue_floor"))
+        refit = bool(flags.frontier_floors) or flags.revenue_floor not in (
+            None,
+            policy.settings.get("revenue_floor"),
+        )
     from_flags.check_early(flags)
     for name in names:
         if methods.parse(name).base in methods.TRAINED:
-            raise InputError(f"{name} has to be trained: run `train --method={name}`, then give --policy")
+            raise InputError(
+                f"{name} has to be trained: run `train --method={name}`, then give --policy"
+            )
     if not names and policy is None:
         raise InputError("nothing to evaluate: give --methods or --policy")
 

@@ -12,7 +12,9 @@ def define(flags: FlagValues) -> None:
     definer = flag_groups.Definer(flags)
     definer.string("policy", None, "A trained policy, or the output folder of its run.")
     definer.string("out_dir", None, "The new folder.")
-    definer.integer("advertisers", 48, "In the market to be served.", lower_bound=1, upper_bound=10_000)
+    definer.integer(
+        "advertisers", 48, "In the market to be served.", lower_bound=1, upper_bound=10_000
+    )
 
 
 def run(flags: FlagValues) -> None:

@@ -29,7 +29,9 @@ class Definer:
 
 
 def output(define: Definer) -> None:
-    define.string("out_dir", None, "Where results go; by default a folder under runs/ for these flags.")
+    define.string(
+        "out_dir", None, "Where results go; by default a folder under runs/ for these flags."
+    )
     define.integer("seed", 0, "The one source of randomness.", lower_bound=0, upper_bound=2**32 - 1)
 
 
@@ -50,9 +52,13 @@ def generated_days(define: Definer) -> None:
 
 
 def auction(define: Definer) -> None:
-    define.choice("auction", "second_price", ["second_price", "gsp", "vcg", "first_price"], "The format.")
+    define.choice(
+        "auction", "second_price", ["second_price", "gsp", "vcg", "first_price"], "The format."
+    )
     define.integer("slots", 1, "Slots per impression.", lower_bound=1, upper_bound=16)
-    define.items("slot_weights", [], "Each slot's exposure rate; by default 1, 0.8, 0.6, then × 0.75.")
+    define.items(
+        "slot_weights", [], "Each slot's exposure rate; by default 1, 0.8, 0.6, then × 0.75."
+    )
 
 
 def learned_bidders(define: Definer) -> None:
@@ -85,13 +91,19 @@ def learning(define: Definer) -> None:
     define.number("learning_rate", 3e-3, "At the start of training.")
     define.number("tau_start", 0.5, "Soft-max temperature at the start, relative to a bid.")
     define.number("tau_end", 0.1, "Soft-max temperature at the end.")
-    define.integer("gradient_impressions", 256, "Of a tick that carry gradient; 0 is all.", lower_bound=0)
+    define.integer(
+        "gradient_impressions", 256, "Of a tick that carry gradient; 0 is all.", lower_bound=0
+    )
     define.integer("fit_days", 16, "Training days on which settings are searched.", lower_bound=1)
 
 
 def hardware(define: Definer) -> None:
-    define.integer("chunk", None, "Impressions per chunk, a power of two; sized for a CPU by default.")
-    define.integer("devices", 1, "Devices per process to shard over.", lower_bound=1, upper_bound=1024)
+    define.integer(
+        "chunk", None, "Impressions per chunk, a power of two; sized for a CPU by default."
+    )
+    define.integer(
+        "devices", 1, "Devices per process to shard over.", lower_bound=1, upper_bound=1024
+    )
     define.string("coordinator", None, "HOST:PORT of process 0, to run across processes.")
     define.integer("processes", None, "How many processes there are.", lower_bound=1)
     define.integer("process_id", None, "Which of them this is, from 0.", lower_bound=0)

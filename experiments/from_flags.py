@@ -41,7 +41,9 @@ def parsed(flags: FlagValues, name: str, kind: Callable[[str], T]) -> list[T]:
     try:
         return list(dict.fromkeys(map(kind, flags[name].value)))
     except ValueError as error:
-        raise InputError(f"--{name} must list numbers, got {','.join(flags[name].value)}") from error
+        raise InputError(
+            f"--{name} must list numbers, got {','.join(flags[name].value)}"
+        ) from error
 
 
 def config_of(flags: FlagValues, **more: object) -> dict[str, Any]:
@@ -103,7 +105,10 @@ def _logged_days(flags: FlagValues, trains: bool, evaluates_all: bool) -> Days:
     log = read_log(flags.log, flags.budget_scale, log_options(flags))
     names = list(log.days) if evaluates_all else list(log.days)[-1:]
     if flags.eval_days:
-        spans = ([x] if x in log.days or not re.fullmatch(r"\d+-\d+", x) else _day_numbers([x]) for x in flags.eval_days)
+        spans = (
+            [x] if x in log.days or not re.fullmatch(r"\d+-\d+", x) else _day_numbers([x])
+            for x in flags.eval_days
+        )
         names = list(dict.fromkeys(log.period(str(name)).name for span in spans for name in span))
     rest = [day for name, day in log.days.items() if name not in names]
     if trains and not rest:
@@ -113,7 +118,9 @@ def _logged_days(flags: FlagValues, trains: bool, evaluates_all: bool) -> Days:
         )
     repeats = -(-flags.train_days // len(rest)) if rest else 0
     earlier = rest[0] if rest else log.days[names[0]]
-    return Days(rest * repeats, [log.days[name] for name in names], earlier, log.has_bids, log.digest)
+    return Days(
+        rest * repeats, [log.days[name] for name in names], earlier, log.has_bids, log.digest
+    )
 
 
 def days_of(flags: FlagValues, trains: bool, evaluates_all: bool = False) -> Days:
@@ -135,7 +142,9 @@ def auction_of(flags: FlagValues) -> Auction:
         raise InputError(f"--slot_weights must list numbers, got {flags.slot_weights}") from error
     if weights and flags["slots"].present and len(weights) != flags.slots:
         raise InputError(f"--slots={flags.slots}, but --slot_weights lists {len(weights)}")
-    weights = weights or [[1, 0.8, 0.6][min(s, 2)] * 0.75 ** max(s - 2, 0) for s in range(flags.slots)]
+    weights = weights or [
+        [1, 0.8, 0.6][min(s, 2)] * 0.75 ** max(s - 2, 0) for s in range(flags.slots)
+    ]
     if flags.auction == "second_price" and len(weights) > 1:
         raise InputError("several slots need --auction=gsp, vcg or first_price")
     return Auction(flags.auction.replace("second_price", "gsp"), tuple(weights))
@@ -156,7 +165,9 @@ def check_early(flags: FlagValues) -> None:
         check_names(flags.bidders)
     for floor in (flags.revenue_floor or 0, *parsed(flags, "frontier_floors", float)):
         if not 0 <= floor <= 2:
-            raise InputError(f"a revenue_floor is a share between 0 and 2, such as 0.95; got {floor}")
+            raise InputError(
+                f"a revenue_floor is a share between 0 and 2, such as 0.95; got {floor}"
+            )
 
 
 def study_of(flags: FlagValues, market: Market, days: Sequence[Day], layout: Layout) -> Study:
@@ -164,7 +175,14 @@ def study_of(flags: FlagValues, market: Market, days: Sequence[Day], layout: Lay
     settings = {name: flags[name].value for name in names}
     if days:
         schedule_for(days, **settings)
-    return Study(market, days, **settings, gradient_impressions=flags.gradient_impressions, fit_days=flags.fit_days, layout=layout)
+    return Study(
+        market,
+        days,
+        **settings,
+        gradient_impressions=flags.gradient_impressions,
+        fit_days=flags.fit_days,
+        layout=layout,
+    )
 
 
 def bidder_digest(flags: FlagValues, bidders: Tree) -> str | None:
@@ -185,7 +203,9 @@ def experiment_of(flags: FlagValues, days: Days, layout: Layout) -> Experiment:
     flags.bidders = flags.bidders or ("logged" if days.has_bids else "cpa")
     if flags.bidders == "logged" and not days.has_bids:
         raise InputError("--bidders=logged needs a --log with a bid column")
-    if "online_lp" in flags.bidders and days.earlier.name in [day.name for day in days.evaluation[:1]]:
+    if "online_lp" in flags.bidders and days.earlier.name in [
+        day.name for day in days.evaluation[:1]
+    ]:
         say(f"warning: online_lp plans on period {days.earlier.name}, which is also evaluated")
     bidder = make_bidders(flags.bidders, days.earlier, flags.bidder_dir, flags.auctionnet_dir)
     config = config_of(
@@ -194,4 +214,6 @@ def experiment_of(flags: FlagValues, days: Days, layout: Layout) -> Experiment:
         log_digest=days.digest,
         bidder_digest=bidder_digest(flags, bidder),
     )
-    return Experiment(study_of(flags, market_of(flags, bidder), days.train, layout), days.evaluation, config)
+    return Experiment(
+        study_of(flags, market_of(flags, bidder), days.train, layout), days.evaluation, config
+    )

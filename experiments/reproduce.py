@@ -25,16 +25,25 @@ from qboost_jax.paper.tables import all_tables
 
 def define(flags: FlagValues) -> None:
     definer = flag_groups.Definer(flags)
-    for group in (flag_groups.output, flag_groups.generated_days, flag_groups.rules, flag_groups.learning):
+    for group in (
+        flag_groups.output,
+        flag_groups.generated_days,
+        flag_groups.rules,
+        flag_groups.learning,
+    ):
         group(definer)
     definer.items("bidders", list(POPULATIONS), "The populations, one column each.")
     definer.integer("budget_train_days", 200, "Training days of qboost_budget.", lower_bound=1)
 
 
-def _run_part(flags: FlagValues, part: Part, bidder: Bidder, days: from_flags.Days) -> dict[str, Any]:
+def _run_part(
+    flags: FlagValues, part: Part, bidder: Bidder, days: from_flags.Days
+) -> dict[str, Any]:
     market = from_flags.market_of(flags, bidder, **part.settings)
     longer = AuctionNetDays(range(flags.budget_train_days), flags.impressions, flags.advertisers)
-    usual, budgeted = (from_flags.study_of(flags, market, d, DEFAULT_LAYOUT) for d in (days.train, longer))
+    usual, budgeted = (
+        from_flags.study_of(flags, market, d, DEFAULT_LAYOUT) for d in (days.train, longer)
+    )
     chosen, losses = {}, {}
     for name in part.methods:
         # The fitted baselines get the same days as the method that they are compared with.
@@ -63,7 +72,9 @@ def run(flags: FlagValues) -> None:
     days = from_flags.generated_days(flags, trains=True)
     if min(int(day.name) for day in days.evaluation) < flags.budget_train_days:
         raise InputError("an evaluation day is also a training day; lower --budget_train_days")
-    populations = make_populations(flags.bidders, days.earlier, flags.bidder_dir, flags.auctionnet_dir)
+    populations = make_populations(
+        flags.bidders, days.earlier, flags.bidder_dir, flags.auctionnet_dir
+    )
     config = from_flags.config_of(flags, bidder_digest=from_flags.bidder_digest(flags, populations))
 
     with runtime.output("reproduce", flags, config) as folder:
@@ -78,7 +89,13 @@ def run(flags: FlagValues) -> None:
                     advance(note=f"{population} {name}")
         claims = claims_table(results)
         tables = {"claims": ("The paper's claims", claims), **all_tables(results)}
-        write_report(folder, "q-Boost, measured again", _introduction(flags, days), tables, all_figures(results))
+        write_report(
+            folder,
+            "q-Boost, measured again",
+            _introduction(flags, days),
+            tables,
+            all_figures(results),
+        )
         print(claims.plain())
 
 

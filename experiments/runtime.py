@@ -37,7 +37,9 @@ def start_devices(flags: FlagValues) -> Mesh | None:
     if across and not flags.slurm:
         if None in where:
             raise InputError("--coordinator, --processes and --process_id go together")
-        if flags.process_id >= flags.processes or not re.fullmatch(r".+:[0-9]{1,5}", flags.coordinator):
+        if flags.process_id >= flags.processes or not re.fullmatch(
+            r".+:[0-9]{1,5}", flags.coordinator
+        ):
             raise InputError("--coordinator must be HOST:PORT, and --process_id below --processes")
     with contextlib.suppress(RuntimeError):  # Too late if the caller has already used JAX.
         jax.config.update("jax_num_cpu_devices", flags.devices)
@@ -51,7 +53,9 @@ def start_devices(flags: FlagValues) -> Mesh | None:
                 coordinator_bind_address=flags.coordinator,
             )
         except (KeyError, ValueError, RuntimeError) as error:
-            raise InputError(f"cannot join the other processes (is this a Slurm step?): {error}") from error
+            raise InputError(
+                f"cannot join the other processes (is this a Slurm step?): {error}"
+            ) from error
     if jax.local_device_count() < flags.devices:
         raise InputError(f"--devices={flags.devices}, but there are {jax.local_device_count()}")
     processes = range(jax.process_count())
@@ -61,7 +65,11 @@ def start_devices(flags: FlagValues) -> Mesh | None:
 def folder_for(job: str, flags: FlagValues, config: Mapping[str, Any]) -> Path:
     if flags.out_dir == "":
         raise InputError("--out_dir is empty")
-    return Path(flags.out_dir).expanduser() if flags.out_dir else run_folder.default_folder(job, config)
+    return (
+        Path(flags.out_dir).expanduser()
+        if flags.out_dir
+        else run_folder.default_folder(job, config)
+    )
 
 
 @contextlib.contextmanager
@@ -90,7 +98,9 @@ def progress(task: str, total: int, done: int = 0) -> Iterator[Callable[..., Non
         "{task.fields[note]}",
     )
     started = shown = time.perf_counter()
-    bar = rich_progress.Progress(*columns, console=console, disable=not console.is_terminal, redirect_stdout=False)
+    bar = rich_progress.Progress(
+        *columns, console=console, disable=not console.is_terminal, redirect_stdout=False
+    )
     row = bar.add_task(task, total=total, completed=done, note="")
 
     def advance(steps: int = 1, note: str = "") -> None:

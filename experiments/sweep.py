@@ -18,7 +18,9 @@ def define(flags: FlagValues) -> None:
     definer.items("etas", [], "The grid's etas; by default --eta.")
     definer.items("xis", [], "The grid's xis; by default --xi.")
     definer.items("seeds", [], "The grid's seeds; by default --seed.")
-    definer.integer("batch", None, "Cells trained at once; by default what fits 512 MB.", lower_bound=1)
+    definer.integer(
+        "batch", None, "Cells trained at once; by default what fits 512 MB.", lower_bound=1
+    )
 
 
 def _table(rows: list[Row]) -> tables.Table:
@@ -29,8 +31,12 @@ def _table(rows: list[Row]) -> tables.Table:
     body = []
     for key, seeds in groups.items():
         efficiency = [row["efficiency"] for row in seeds]
-        means = (tables.amount(float(np.mean([r[k] for r in seeds]))) for k in ("welfare", "revenue"))
-        body.append([*key, tables.percent(float(np.mean(efficiency)), half_width(efficiency)), *means])
+        means = (
+            tables.amount(float(np.mean([r[k] for r in seeds]))) for k in ("welfare", "revenue")
+        )
+        body.append(
+            [*key, tables.percent(float(np.mean(efficiency)), half_width(efficiency)), *means]
+        )
     return tables.Table(["method", "eta", "xi", "efficiency %", "welfare", "revenue"], body)
 
 
@@ -44,7 +50,9 @@ def run(flags: FlagValues) -> None:
     etas = from_flags.parsed(flags, "etas", float) or [flags.eta]
     xis = from_flags.parsed(flags, "xis", float) or [flags.xi]
     seeds = from_flags.parsed(flags, "seeds", int) or [flags.seed]
-    experiment = from_flags.experiment_of(flags, from_flags.days_of(flags, trains=True), Layout(flags.chunk))
+    experiment = from_flags.experiment_of(
+        flags, from_flags.days_of(flags, trains=True), Layout(flags.chunk)
+    )
     study, days = experiment.study, experiment.eval_days
     cells = len(cell_studies(study, etas, xis, seeds))
     finished = runtime.folder_for("sweep", flags, experiment.config) / comparison.RESULTS
@@ -60,7 +68,9 @@ def run(flags: FlagValues) -> None:
                 )  # fmt: skip
             files.write_text(folder / "sweep.csv", tables.csv_text(rows))
             plots.save(plots.heat_maps(rows, flags.method), folder / "heat_maps.png")
-            files.write_json(folder / comparison.RESULTS, {"config": experiment.config, "cells": rows})
+            files.write_json(
+                folder / comparison.RESULTS, {"config": experiment.config, "cells": rows}
+            )
         if not jax.process_index():
             print(_table(rows).plain())
 

@@ -29,7 +29,11 @@ def _check(check: Check | None) -> dict | None:
 
 
 def _finding(finding: Finding | None) -> dict | None:
-    return finding and {**finding._asdict(), "worst": _check(finding.worst), "point": finding.point.tolist()}
+    return finding and {
+        **finding._asdict(),
+        "worst": _check(finding.worst),
+        "point": finding.point.tolist(),
+    }
 
 
 def _counts(finding: Finding | None) -> str:
@@ -40,11 +44,20 @@ def _report(verdicts: list[Verdict], fitted: dict, hindsight: dict[float, Check]
     width = max(len(verdict.statement.name) for verdict in verdicts)
     searches = [[v.statement.name, _counts(v.as_stated), _counts(v.repaired)] for v in verdicts]
     exponents = [
-        [quantity, f"{rates.QUANTITIES[quantity][1]:.2f}", *map(theory_plots.describe, families.values())]
+        [
+            quantity,
+            f"{rates.QUANTITIES[quantity][1]:.2f}",
+            *map(theory_plots.describe, families.values()),
+        ]
         for quantity, families in fitted.items()
     ]
     guarantees = [
-        [f"c = {c:g}", f"{100 * x.bound:.1f}", f"{100 * x.measured:.1f}", "yes" if x.assumptions_held else "no"]
+        [
+            f"c = {c:g}",
+            f"{100 * x.bound:.1f}",
+            f"{100 * x.measured:.1f}",
+            "yes" if x.assumptions_held else "no",
+        ]
         for c, x in hindsight.items()
     ]
     sections = (
@@ -81,9 +94,16 @@ def run(flags: FlagValues) -> None:
             }
             for verdict in verdicts
         ]
-        exponents = {q: {name: r._asdict() for name, r in families.items()} for q, families in fitted.items()}
+        exponents = {
+            q: {name: r._asdict() for name, r in families.items()} for q, families in fitted.items()
+        }
         on_a_day = {f"{c:g}": _check(check) for c, check in hindsight.items()}
-        stored = {"config": config, "statements": statements, "exponents": exponents, "hindsight": on_a_day}
+        stored = {
+            "config": config,
+            "statements": statements,
+            "exponents": exponents,
+            "hindsight": on_a_day,
+        }
         files.write_json(folder / "verdicts.json", stored)
         print(_report(verdicts, fitted, hindsight))
 

@@ -32,7 +32,9 @@ def define(flags: FlagValues) -> None:
     definer.items("rl_data", [], "AuctionNet's *-rlData.csv files, in place of simulated logs.")
     definer.items("bidders", list(ALGORITHMS), "The algorithms to train.")
     definer.integer("train_days", 160, "Simulated days of logs.", lower_bound=1, upper_bound=500)
-    definer.integer("impressions", 25_000, "In a typical simulated day.", lower_bound=480, upper_bound=10**6)
+    definer.integer(
+        "impressions", 25_000, "In a typical simulated day.", lower_bound=480, upper_bound=10**6
+    )
     definer.integer("steps", 12_000, "Gradient steps per algorithm.", lower_bound=1)
 
 
@@ -68,14 +70,20 @@ def run(flags: FlagValues) -> None:
     data = _transitions(flags)
     config["data_digest"] = files.digest(data)
     with runtime.output("train_bidders", flags, config) as folder:
-        with runtime.progress(f"training on {len(data.done):,} ticks", len(flags.bidders)) as advance:
+        with runtime.progress(
+            f"training on {len(data.done):,} ticks", len(flags.bidders)
+        ) as advance:
             for name in flags.bidders:
                 if not (folder / f"{name}.npz").exists():
-                    save_agent(train_agent(ALGORITHMS[name], data, flags.seed, flags.steps), name, folder)
+                    save_agent(
+                        train_agent(ALGORITHMS[name], data, flags.seed, flags.steps), name, folder
+                    )
                 advance(note=name)
         rows = _score(flags, folder)
         files.write_json(folder / "bidders.json", {"config": config, "bidders": rows})
-        body = [[name, *(f"{x:.3f}" for x in figures)] for name, *figures in (r.values() for r in rows)]
+        body = [
+            [name, *(f"{x:.3f}" for x in figures)] for name, *figures in (r.values() for r in rows)
+        ]
         print(tables.Table([key.replace("_", " ") for key in rows[0]], body).plain())
 
 

@@ -27,8 +27,12 @@ def _ours(weights: Tree, tick: Problem) -> jax.Array:
         bid_scale=bids.mean(),
     )
     everyone, zero = jnp.ones(values.T.shape, bool), jnp.int32(0)
-    cleared = Cleared(Lots(values.T, quality.T, everyone, zero, zero, zero), bids.T, everyone, Outcome(zero, zero))
-    soft = surrogate(weights, QBoost(), SECOND_PRICE, context, cleared, TAU * context.score_scale, None)
+    cleared = Cleared(
+        Lots(values.T, quality.T, everyone, zero, zero, zero), bids.T, everyone, Outcome(zero, zero)
+    )
+    soft = surrogate(
+        weights, QBoost(), SECOND_PRICE, context, cleared, TAU * context.score_scale, None
+    )
     return 1 - soft / (values + quality).max(axis=1).sum()
 
 
@@ -38,8 +42,8 @@ def disagreement(tick: Problem, with_torch: bool) -> dict[str, float]:
     weights = BoostNetwork(gain=1.0).init(jax.random.key(0), jnp.zeros((FEATURES, 1)))
     loss, gradient = jax.jit(jax.value_and_grad(_ours))(weights, tick)
     ours = ravel_pytree(layers(gradient))[0]
-    plain = jax.jit(jax.value_and_grad(lambda w: plain_jax.loss(w, tick, None)[0]))
-    others = {"plain JAX": plain(layers(weights))}
+    plain = jax.jit(jax.value_and_grad(lambda w, tick: plain_jax.loss(w, tick, None)[0]))
+    others = {"plain JAX": plain(layers(weights), tick)}
     if with_torch:
         from experiments.benchmarks.torch_version import Trainer
 
@@ -49,6 +53,8 @@ def disagreement(tick: Problem, with_torch: bool) -> dict[str, float]:
         value.backward()
         others["PyTorch"] = value.item(), [np.asarray(p.grad) for p in trainer.network.parameters()]
     return {
-        name: float(max(abs(value / loss - 1), np.abs(ravel_pytree(g)[0] - ours).max() / np.abs(ours).max()))
+        name: float(
+            max(abs(value / loss - 1), np.abs(ravel_pytree(g)[0] - ours).max() / np.abs(ours).max())
+        )
         for name, (value, g) in others.items()
     }

@@ -37,7 +37,13 @@ def evaluation(scale: float) -> Figures:
     days, method = qb.AuctionNetDays([501], size), {"uniform": qb.baseline("uniform")}
     ours, compiling = timed(lambda: qb.evaluate(method, market, days))
     peak, normals = peak_gigabytes(), normals_seconds(scale)
-    return {"ours, s": ours, "compile s": compiling, "peak GB": peak, "normals, s": normals, "ours / normals": ours / normals}
+    return {
+        "ours, s": ours,
+        "compile s": compiling,
+        "peak GB": peak,
+        "normals, s": normals,
+        "ours / normals": ours / normals,
+    }
 
 
 def _command(folder: Path, *arguments: str) -> tuple[float, float]:
@@ -46,7 +52,11 @@ def _command(folder: Path, *arguments: str) -> tuple[float, float]:
     command = [sys.executable, "-c", _MEASURED_JOB, *arguments, f"--out_dir={out_dir}"]
     environment = {**os.environ, "XDG_CACHE_HOME": str(folder)}
     done: list[subprocess.CompletedProcess] = []
-    took = seconds(lambda: done.append(subprocess.run(command, capture_output=True, text=True, env=environment)))
+    took = seconds(
+        lambda: done.append(
+            subprocess.run(command, capture_output=True, text=True, env=environment)
+        )
+    )
     if done[0].returncode:
         raise qb.InputError(f"`{' '.join(arguments)}` failed: {done[0].stderr[-500:]}")
     return took, float(done[0].stdout.split()[-1])
@@ -56,7 +66,12 @@ def _scan(path: Path) -> int:
     """Arrow's streaming reader over every column; only the text is left untyped."""
     with path.open() as file:
         types = dict.fromkeys(file.readline().strip().split(","), "float64")
-    return sum(map(len, arrow_csv.open_csv(path, convert_options=arrow_csv.ConvertOptions(column_types=types))))
+    return sum(
+        map(
+            len,
+            arrow_csv.open_csv(path, convert_options=arrow_csv.ConvertOptions(column_types=types)),
+        )
+    )
 
 
 def log(scale: float) -> Figures:
@@ -71,8 +86,13 @@ def log(scale: float) -> Figures:
             arguments = ("evaluate", f"--log={path}")
             if not figures:
                 _command(Path(scratch), *arguments)
-            figures[f"{label}, s"], figures[f"{label}, peak GB"] = _command(Path(scratch), *arguments)
-        figures |= {"file, GB": path.stat().st_size / 1e9, "Arrow's scan, s": seconds(lambda: _scan(path))}
+            figures[f"{label}, s"], figures[f"{label}, peak GB"] = _command(
+                Path(scratch), *arguments
+            )
+        figures |= {
+            "file, GB": path.stat().st_size / 1e9,
+            "Arrow's scan, s": seconds(lambda: _scan(path)),
+        }
     return figures | {
         "full / scan": figures["full, s"] / figures["Arrow's scan, s"],
         "full / a tenth": figures["full, s"] / figures["a tenth, s"],
@@ -84,12 +104,19 @@ def sweep(scale: float) -> Figures:
     size = ("--flagfile=quick", f"--impressions={max(round(20_000 * scale), 500)}")
     etas, xis = ("0.5", "0.75", "0.9"), ("0.1", "1", "10")
     with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
-        together, peak = _command(Path(one), "sweep", *size, f"--etas={','.join(etas)}", f"--xis={','.join(xis)}")
+        together, peak = _command(
+            Path(one), "sweep", *size, f"--etas={','.join(etas)}", f"--xis={','.join(xis)}"
+        )
         apart = sum(
             _command(Path(other), "train", *size, f"--eta={eta}", f"--xi={xi}")[0]
             for eta, xi in itertools.product(etas, xis)
         )
-    return {"sweep, s": together, "sweep, peak GB": peak, "nine commands, s": apart, "sweep / nine": together / apart}
+    return {
+        "sweep, s": together,
+        "sweep, peak GB": peak,
+        "nine commands, s": apart,
+        "sweep / nine": together / apart,
+    }
 
 
 def serving(scale: float) -> Figures:

@@ -19,7 +19,9 @@ class Problem(NamedTuple):
     time: np.ndarray  # [] share of the day gone
 
 
-def make_problem(p_values: np.ndarray, cpas: np.ndarray, rng: np.random.Generator, time: float = 0) -> Problem:
+def make_problem(
+    p_values: np.ndarray, cpas: np.ndarray, rng: np.random.Generator, time: float = 0
+) -> Problem:
     """Truthful bids, and qualities at full advertiser scores."""
     values = p_values.astype(np.float32)
     match = np.clip(25 + 10 * rng.standard_normal(values.shape, np.float32), 0, 50)
@@ -29,4 +31,6 @@ def make_problem(p_values: np.ndarray, cpas: np.ndarray, rng: np.random.Generato
 
 def layers(weights: Tree) -> list[tuple[np.ndarray, np.ndarray]]:
     """The Flax network's `(kernel [out, in], bias)` pairs."""
-    return [(np.array(p["kernel"]), np.array(p["bias"])) for _, p in sorted(weights["params"].items())]
+    return [
+        (np.array(p["kernel"]), np.array(p["bias"])) for _, p in sorted(weights["params"].items())
+    ]

@@ -18,7 +18,11 @@ class Trainer:
         for linear, (kernel, bias) in zip(self.linears, layers, strict=True):
             linear.load_state_dict({"weight": torch.tensor(kernel), "bias": torch.tensor(bias)})
         *hidden, last = self.linears
-        stages = [part for linear in hidden for part in (linear, nn.ReLU(inplace=True), nn.Dropout(DROPOUT))]
+        stages = [
+            part
+            for linear in hidden
+            for part in (linear, nn.ReLU(inplace=True), nn.Dropout(DROPOUT))
+        ]
         self.network = nn.Sequential(*stages, last, nn.Softplus())
         self.optimiser = torch.optim.Adam(self.network.parameters(), LEARNING_RATE)
 
@@ -55,4 +59,6 @@ class Trainer:
         for number, tick in enumerate(day.ticks()):
             cpas = day.advertisers.cpas * (remaining >= 0.1 * day.size)
             problem = make_problem(tick.p_values, cpas, rng, number / len(day.counts))
-            remaining -= self.step(problem._replace(budget_left=(remaining / budgets).astype(np.float32)))
+            remaining -= self.step(
+                problem._replace(budget_left=(remaining / budgets).astype(np.float32))
+            )

@@ -32,14 +32,26 @@ def step(scale: float) -> Figures:
     """Every impression's gradient, dropout, the update and the clearing, in each version."""
     day, problem = _one_tick(scale)
     study, packed = qb.Study(qb.make_market(cpa()), [day], gradient_impressions=0), pack(day)
-    method = study.learner("qboost").explorer(study.market, study.begin("qboost").state, packed.terms)
+    method = study.learner("qboost").explorer(
+        study.market, study.begin("qboost").state, packed.terms
+    )
     ours, compiling = timed(lambda: run_day(study.market, method, packed), 15)
-    figures = {"ours, ms": 1e3 * ours, "ours, compile s": compiling, "ours, peak GB": peak_gigabytes()}
+    figures = {
+        "ours, ms": 1e3 * ours,
+        "ours, compile s": compiling,
+        "ours, peak GB": peak_gigabytes(),
+    }
 
     weights = layers(init_network(jax.random.key(0)))
     state, on_device = plain_jax.OPTIMISER.init(weights), jax.device_put(problem)
-    plain, compiling = timed(lambda: plain_jax.step(weights, state, on_device, jax.random.key(1)), 7)
-    figures |= {"plain JAX, ms": 1e3 * plain, "plain JAX, compile s": compiling, "plain JAX / ours": plain / ours}
+    plain, compiling = timed(
+        lambda: plain_jax.step(weights, state, on_device, jax.random.key(1)), 7
+    )
+    figures |= {
+        "plain JAX, ms": 1e3 * plain,
+        "plain JAX, compile s": compiling,
+        "plain JAX / ours": plain / ours,
+    }
     if HAS_TORCH:
         from experiments.benchmarks.torch_version import Trainer
 
@@ -70,7 +82,9 @@ def normals_seconds(scale: float) -> float:
 
 def _study(days: int, impressions: float, advertisers: int = 48, **settings: int) -> qb.Study:
     market = qb.make_market(cpa(), quality_dynamics="static")
-    return qb.Study(market, qb.AuctionNetDays(range(days), round(impressions), advertisers), **settings)  # type: ignore[arg-type]
+    return qb.Study(
+        market, qb.AuctionNetDays(range(days), round(impressions), advertisers), **settings
+    )  # type: ignore[arg-type]
 
 
 def _day_seconds(study: qb.Study) -> tuple[float, float]:
@@ -83,11 +97,17 @@ def _day_seconds(study: qb.Study) -> tuple[float, float]:
 def day(scale: float) -> Figures:
     """A training day with default settings, traffic generation included."""
     ours, compiling = _day_seconds(_study(4, FULL_SIZE * scale))
-    figures = {"ours, s": ours, "ours, compile s": compiling, "peak after 4 days, GB": peak_gigabytes()}
+    figures = {
+        "ours, s": ours,
+        "ours, compile s": compiling,
+        "peak after 4 days, GB": peak_gigabytes(),
+    }
     sampled, exact = (_study(12, FULL_SIZE * scale, gradient_impressions=n) for n in (256, 0))
     sampled.train_fully("qboost")
     figures["peak after 12 more, GB"] = peak_gigabytes()
-    figures["with exact gradients, s"] = seconds(lambda: exact.train_fully("qboost")) / len(exact.days)
+    figures["with exact gradients, s"] = seconds(lambda: exact.train_fully("qboost")) / len(
+        exact.days
+    )
     trained = {"sampled": sampled.method("qboost"), "exact": exact.method("qboost")}
     unseen = qb.AuctionNetDays(range(501, 504), round(FULL_SIZE * scale))
     for name, row in qb.summarise(qb.evaluate(trained, exact.market, unseen)).items():
@@ -108,4 +128,8 @@ def scaling(scale: float) -> Figures:
         _day_seconds(_study(days, impressions, advertisers))[0]
         for days, impressions, advertisers in ((8, size, 48), (4, 10 * size, 48), (3, size, 480))
     )
-    return {"base, s": base, "10× impressions / base": longer / base, "10× advertisers / base": wider / base}
+    return {
+        "base, s": base,
+        "10× impressions / base": longer / base,
+        "10× advertisers / base": wider / base,
+    }

@@ -23,7 +23,10 @@ class PriceTable(NamedTuple):
 
 
 def price_table(
-    parts: Iterable[tuple[int, np.ndarray, np.ndarray]], ticks: int, categories: np.ndarray, largest_cpa: float
+    parts: Iterable[tuple[int, np.ndarray, np.ndarray]],
+    ticks: int,
+    categories: np.ndarray,
+    largest_cpa: float,
 ) -> PriceTable:
     """Tabulates a day, given in parts `(tick, p_values [m, n], prices [m])`.
 

@@ -27,4 +27,6 @@ class Knobs(NamedTuple):
     ) -> Offer:
         """Scales `boosts` and adds reserves, given the budget multipliers μ `[advertisers]`."""
         share = self.reserve * (multipliers + self.blend * (1 - multipliers))
-        return Offer(self.strength * boosts, (share * context.money_per_value)[:, None] * lots.values)
+        return Offer(
+            self.strength * boosts, (share * context.money_per_value)[:, None] * lots.values
+        )

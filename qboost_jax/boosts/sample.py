@@ -25,7 +25,10 @@ class Sample(NamedTuple):
 
 def empty_sample(advertisers: int, size: int) -> Sample:
     """Room for `size` impressions. Like a chunk's width, `size` is a power of two."""
-    zeros, nobody = jnp.zeros((advertisers, size), jnp.float32), jnp.zeros((advertisers, size), bool)
+    zeros, nobody = (
+        jnp.zeros((advertisers, size), jnp.float32),
+        jnp.zeros((advertisers, size), bool),
+    )
     return Sample(zeros, zeros, zeros, nobody, nobody)
 
 

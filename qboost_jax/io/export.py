@@ -52,6 +52,8 @@ def export_policy(policy: Policy, advertisers: int, folder: files.PathLike) -> N
         for function, arguments in functions.items():
             exported = export.export(jax.jit(function), platforms=PLATFORMS)(*arguments.values())
             (draft / f"{function.__name__}.jax").write_bytes(exported.serialize())
-        signatures = {function.__name__: list(arguments) for function, arguments in functions.items()}
+        signatures = {
+            function.__name__: list(arguments) for function, arguments in functions.items()
+        }
         about = {"method": policy.name, "settings": policy.settings, "advertisers": advertisers}
         files.write_json(draft / "export.json", {**about, "arguments": signatures})

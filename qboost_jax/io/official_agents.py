@@ -79,12 +79,16 @@ class _Recipe(NamedTuple):
 _MODEL_BASED = (
     ("model/policy_model/best_policy.pt",),
     _squashed,
-    ("actor.backbone.networks.0 actor.backbone.networks.2 actor.backbone.networks.4+actor.dist_net.mu",),
+    (
+        "actor.backbone.networks.0 actor.backbone.networks.2 actor.backbone.networks.4+actor.dist_net.mu",
+    ),
     ("action_scale",),
 )
 _RECIPES = {
     "bc": _Recipe("BCtest", ("bc_model.pth",), _clamped, ("actor.net.0 actor.net.2 actor.net.4",)),
-    "iql": _Recipe("IQLtest", ("iql_model.pth",), _clamped, ("actors.FC1 actors.FC2 actors.FC_mu",)),
+    "iql": _Recipe(
+        "IQLtest", ("iql_model.pth",), _clamped, ("actors.FC1 actors.FC2 actors.FC_mu",)
+    ),
     "cql": _Recipe("CQLtest", ("cql_model.pth",), _plain, ("policy.fc1 policy.fc2 policy.fc3",)),
     "td3_bc": _Recipe(
         "TD3_bctest",
@@ -147,5 +151,7 @@ def load_official_agent(auctionnet_dir: PathLike, name: str) -> Agent:
         params = _Converted(*jax.tree.map(jnp.float32, (low, scale, networks, constants)))
         jax.eval_shape(recipe.apply, params, jnp.zeros((1, FEATURES)))
     except (LookupError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{model_path} is not laid out as AuctionNet's {name} agent: {error!r}") from error
+        raise InputError(
+            f"{model_path} is not laid out as AuctionNet's {name} agent: {error!r}"
+        ) from error
     return Agent(recipe.apply, params)

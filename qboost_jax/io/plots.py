@@ -29,7 +29,9 @@ def style(method: str) -> dict[str, str]:
     return {"color": _COLOURS.get(base, "#9A9A00"), "linestyle": "-" if base == method else "--"}
 
 
-def panels(rows: int, columns: int, size: tuple[float, float] = (7, 4.4)) -> tuple[Figure, list[Axes]]:
+def panels(
+    rows: int, columns: int, size: tuple[float, float] = (7, 4.4)
+) -> tuple[Figure, list[Axes]]:
     """A figure with a grid of lightly ruled axes, each of `size` inches."""
     figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
@@ -59,12 +61,16 @@ def loss(method: str, losses: np.ndarray) -> Figure:
     days = np.arange(1, len(losses) + 1)
     marker = "o" if len(days) < 40 else ""
     axes.plot(days, 100 * losses[:, 0], marker=marker, ms=3, label="soft-max loss", **style(method))
-    axes.plot(days, 100 * losses[:, 1], marker=marker, ms=3, color="#888888", label="hard allocation")
+    axes.plot(
+        days, 100 * losses[:, 1], marker=marker, ms=3, color="#888888", label="hard allocation"
+    )
     if (losses > 0).all() and losses.max() > 20 * losses.min():
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.set(title=f"Training {method}", xlabel="training day", ylabel="welfare lost, % of the best")
+    axes.set(
+        title=f"Training {method}", xlabel="training day", ylabel="welfare lost, % of the best"
+    )
     axes.legend()
     return figure
 
@@ -72,7 +78,13 @@ def loss(method: str, losses: np.ndarray) -> Figure:
 def draw_ratios(axes: Axes, rows: Mapping[str, Row]) -> None:
     for name, row in rows.items():
         ratios = 100 * np.array(row["ratio_by_tick"])
-        axes.plot(np.arange(len(ratios)), ratios, marker="o" * (len(ratios) < 5), label=name, **style(name))
+        axes.plot(
+            np.arange(len(ratios)),
+            ratios,
+            marker="o" * (len(ratios) < 5),
+            label=name,
+            **style(name),
+        )
     axes.set(xlabel="tick", ylabel="% of the optimum's welfare so far")
 
 
@@ -87,10 +99,14 @@ def welfare_ratio(rows: Mapping[str, Row]) -> Figure:
 
 def _point(row: Row, reference: Row) -> tuple[float, float]:
     """Against one optimum for all, so that a higher point always means more welfare."""
-    return 100 * row["revenue"] / (reference["revenue"] or 1), 100 * row["welfare"] / (reference["optimum"] or 1)
+    return 100 * row["revenue"] / (reference["revenue"] or 1), 100 * row["welfare"] / (
+        reference["optimum"] or 1
+    )
 
 
-def frontier(rows: Mapping[str, Row], curves: Mapping[str, Sequence[Row]], floor: float | None) -> Figure:
+def frontier(
+    rows: Mapping[str, Row], curves: Mapping[str, Sequence[Row]], floor: float | None
+) -> Figure:
     """Each method's point, and for fitted methods the points at other revenue floors."""
     figure, (axes,) = panels(1, 1, (8, 4.4))
     reference = rows[REFERENCE]
@@ -99,10 +115,16 @@ def frontier(rows: Mapping[str, Row], curves: Mapping[str, Sequence[Row]], floor
         points = sorted(_point(r, reference) for r in (row, *curves.get(name, ())))
         axes.plot(*zip(*points, strict=True), ms=4, lw=1.3, **look)
         error = 100 * (row["gain_over"].get(REFERENCE, {}).get("ci95") or 0)
-        axes.errorbar(*_point(row, reference), yerr=error, ms=8, lw=1, label=name, **look | {"linestyle": ""})
+        axes.errorbar(
+            *_point(row, reference), yerr=error, ms=8, lw=1, label=name, **look | {"linestyle": ""}
+        )
     if floor is not None:
         axes.axvline(100 * floor, color="black", lw=0.8, ls=":", label="revenue floor")
-    axes.set(title="Welfare against revenue", xlabel="revenue, % of no boost's", ylabel="welfare, % of the optimum")
+    axes.set(
+        title="Welfare against revenue",
+        xlabel="revenue, % of no boost's",
+        ylabel="welfare, % of the optimum",
+    )
     figure.legend(loc="outside right center")
     return figure
 
@@ -117,7 +139,11 @@ def advertisers(rows: Mapping[str, Row], method: str, names: Sequence[str]) -> F
     order = np.argsort(changes["value"], kind="stable")
     labels = ("change in value won\n(up to the budget)", "change in payments")
     for panel, change, label in zip(axes, changes.values(), labels, strict=True):
-        panel.bar(range(len(order)), change[order], color=np.where(change[order] < 0, "#E69F00", "#0057A8"))
+        panel.bar(
+            range(len(order)),
+            change[order],
+            color=np.where(change[order] < 0, "#E69F00", "#0057A8"),
+        )
         panel.set(ylabel=label, xticks=[], xlim=(-1, len(order)))
     if len(order) <= _LABELLED_ADVERTISERS:
         shown = [names[i][:16] for i in order]
@@ -133,7 +159,9 @@ def heat_maps(rows: Sequence[Row], method: str) -> Figure:
 
     def grid(name: str, figure: str) -> np.ndarray:
         own = [row for row in rows if row["method"] == name]
-        cells = [[[r[figure] for r in own if (r["eta"], r["xi"]) == (e, x)] for e in etas] for x in xis]
+        cells = [
+            [[r[figure] for r in own if (r["eta"], r["xi"]) == (e, x)] for e in etas] for x in xis
+        ]
         return np.mean(cells, axis=2)
 
     def share(top: np.ndarray, figure: str) -> np.ndarray:
@@ -147,7 +175,9 @@ def heat_maps(rows: Sequence[Row], method: str) -> Figure:
     }
     figure, axes = panels(1, 3, (max(4, 0.7 * len(etas)), max(3.6, 0.4 * len(xis))))
     for panel, (title, values) in zip(axes, maps.items(), strict=True):
-        image = panel.imshow(values, cmap=matplotlib.colormaps["viridis"], origin="lower", aspect="auto")
+        image = panel.imshow(
+            values, cmap=matplotlib.colormaps["viridis"], origin="lower", aspect="auto"
+        )
         for (y, x), value in np.ndenumerate(values):
             colour = "white" if image.norm(value) < 0.6 else "black"
             panel.text(x, y, f"{100 * value:.1f}", ha="center", va="center", color=colour)

@@ -24,7 +24,9 @@ def save_policy(policy: Policy, folder: files.PathLike) -> None:
     """Writes a policy to a new folder."""
     with files.atomic(files.new_folder(folder, "policy")) as draft:
         files.write_tree(draft / "params.npz", policy.params)
-        files.write_json(draft / "policy.json", {"method": policy.name, "settings": policy.settings})
+        files.write_json(
+            draft / "policy.json", {"method": policy.name, "settings": policy.settings}
+        )
 
 
 def _template(name: str) -> Tree:

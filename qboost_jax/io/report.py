@@ -32,7 +32,11 @@ def write_report(
     markdown = [f"# {title}\n", f"{introduction}\n"]
     for name, (heading, table) in tables.items():
         tidy = [dict(zip(table.header, row, strict=True)) for row in table.rows]
-        for ending, text in {"md": table.markdown(), "csv": csv_text(tidy), "tex": table.latex()}.items():
+        for ending, text in {
+            "md": table.markdown(),
+            "csv": csv_text(tidy),
+            "tex": table.latex(),
+        }.items():
             files.write_text(folder / "tables" / f"{name}.{ending}", text)
         page.append(f"<h2>{html.escape(heading)}</h2>\n<div>{table.html()}</div>")
         markdown.append(f"## {heading}\n\n{table.markdown()}")
@@ -42,5 +46,8 @@ def write_report(
         page.append(f'<p><img alt="{html.escape(name)}" src="data:image/png;base64,{encoded}"></p>')
         markdown.append(f"![{name}]({name}.png)\n")
     head = f'<meta charset="utf-8"><title>{html.escape(title)}</title><style>{_STYLE}</style>'
-    files.write_text(folder / "report.html", "\n".join(['<!doctype html>\n<html lang="en">', head, *page, "</html>\n"]))
+    files.write_text(
+        folder / "report.html",
+        "\n".join(['<!doctype html>\n<html lang="en">', head, *page, "</html>\n"]),
+    )
     files.write_text(folder / "report.md", "\n".join(markdown))

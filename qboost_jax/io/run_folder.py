@@ -38,7 +38,9 @@ def _check_owner(folder: Path, job: str, config: Mapping[str, Any]) -> None:
     # A flag that did not exist when the run began cannot have changed.
     then, now = stored["config"], json.loads(json.dumps(config))
     if changed := [f"{k} was {then[k]}, now {now.get(k)}" for k in then if then[k] != now.get(k)]:
-        raise InputError(f"{folder} holds another run with other flags ({'; '.join(changed)}); {advice}")
+        raise InputError(
+            f"{folder} holds another run with other flags ({'; '.join(changed)}); {advice}"
+        )
 
 
 @contextlib.contextmanager
@@ -50,7 +52,9 @@ def claim(folder: Path, job: str, config: Mapping[str, Any]) -> Iterator[None]:
         _check_owner(folder, job, config)
         lock.acquire()
     except filelock.Timeout as error:
-        raise InputError(f"another process is using {folder}; wait, or choose another --out_dir") from error
+        raise InputError(
+            f"another process is using {folder}; wait, or choose another --out_dir"
+        ) from error
     except OSError as error:
         raise InputError(f"cannot use {folder} as the output folder: {error.strerror}") from error
     try:

@@ -29,7 +29,9 @@ def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
     text = io.StringIO()
     writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
     writer.writeheader()
-    writer.writerows({k: as_text(x) if isinstance(x, str) else x for k, x in row.items()} for row in rows)
+    writer.writerows(
+        {k: as_text(x) if isinstance(x, str) else x for k, x in row.items()} for row in rows
+    )
     return text.getvalue()
 
 
@@ -49,7 +51,9 @@ class Table(NamedTuple):
 
     def markdown(self) -> str:
         def line(cells: Sequence[str]) -> str:
-            return "| " + " | ".join(re.sub(r"([\\|<*\[`])", r"\\\1", cell) for cell in cells) + " |\n"
+            return (
+                "| " + " | ".join(re.sub(r"([\\|<*\[`])", r"\\\1", cell) for cell in cells) + " |\n"
+            )
 
         rule = "|---" + "|--:" * (len(self.header) - 1) + "|\n"
         return line(self.header) + rule + "".join(map(line, self.rows))
@@ -67,7 +71,11 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         def line(tag: str, cells: Sequence[str]) -> str:
-            return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>\n"
+            return (
+                "<tr>"
+                + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+                + "</tr>\n"
+            )
 
         return f"<table>\n{line('th', self.header)}{''.join(line('td', r) for r in self.rows)}</table>\n"
 
@@ -82,7 +90,9 @@ def percent(mean: float | None, ci95: float | None = None, sign: str = "", digit
     """A share in percent or points, with its interval if it has one."""
     if mean is None:
         return "n/a"
-    return f"{100 * mean:{sign}.{digits}f}" + ("" if ci95 is None else f" ± {100 * ci95:.{digits}f}")
+    return f"{100 * mean:{sign}.{digits}f}" + (
+        "" if ci95 is None else f" ± {100 * ci95:.{digits}f}"
+    )
 
 
 def results_table(rows: Mapping[str, Row]) -> Table:
@@ -90,7 +100,11 @@ def results_table(rows: Mapping[str, Row]) -> Table:
     first = next(iter(rows.values()))
 
     def gain(row: Row) -> str:
-        return percent(**row["gain_over"][REFERENCE], sign="+") if REFERENCE in row["gain_over"] else "-"
+        return (
+            percent(**row["gain_over"][REFERENCE], sign="+")
+            if REFERENCE in row["gain_over"]
+            else "-"
+        )
 
     columns = {
         "welfare": lambda row: amount(row["welfare"]),

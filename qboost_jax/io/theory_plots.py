@@ -20,7 +20,9 @@ def describe(rate: Rate) -> str:
 def regret_rates(rates: Mapping[str, Mapping[str, Rate]]) -> Figure:
     figure, axes = panels(2, 2, (7, 4))
     for panel, (quantity, families) in zip(axes, rates.items(), strict=True):
-        drawn = [(i, *item) for i, item in enumerate(families.items()) if item[1].exponent is not None]
+        drawn = [
+            (i, *item) for i, item in enumerate(families.items()) if item[1].exponent is not None
+        ]
         for index, family, rate in drawn:
             look = {"color": f"C{index}", "marker": "os^vD"[index % 5], "fillstyle": "none"}
             panel.loglog(rate.horizons, rate.means, label=f"{family}: {describe(rate)}", **look)
@@ -29,6 +31,8 @@ def regret_rates(rates: Mapping[str, Mapping[str, Rate]]) -> Figure:
             start = np.exp(np.mean([np.log(rate.means[0]) for *_, rate in drawn]))
             guide = start * (horizons / horizons[0]) ** claimed
             panel.loglog(horizons, guide, "k:", label=f"the paper's slope: {claimed:.2f}")
-            panel.legend(fontsize=8, title="exponent of T", loc="center left", bbox_to_anchor=(1, 0.5))
+            panel.legend(
+                fontsize=8, title="exponent of T", loc="center left", bbox_to_anchor=(1, 0.5)
+            )
         panel.set(title=quantity, xlabel="T")
     return figure

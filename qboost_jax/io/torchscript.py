@@ -35,7 +35,9 @@ class Record:
         self.state = state
 
 
-def _tensor(storage: np.ndarray, offset: int, shape: tuple, strides: tuple, *_: object) -> np.ndarray:
+def _tensor(
+    storage: np.ndarray, offset: int, shape: tuple, strides: tuple, *_: object
+) -> np.ndarray:
     if np.prod(shape, dtype=float) > len(storage):
         raise ValueError("a tensor is larger than its storage")
     index = sum((axis * s for axis, s in zip(np.indices(shape), strides, strict=True)), offset)
@@ -100,4 +102,6 @@ def read(path: Path) -> Any:  # noqa: ANN401 (the file decides what it holds)
     try:
         return _open(path.read_bytes()).load()
     except _UNREADABLE as error:
-        raise InputError(f"cannot read {path}: {error or 'it is not a TorchScript file'}") from error
+        raise InputError(
+            f"cannot read {path}: {error or 'it is not a TorchScript file'}"
+        ) from error

@@ -62,7 +62,9 @@ def surrogate(
     """The soft welfare of one chunk under the network's boosts."""
     lots = cleared.lots
     scores = cleared.bids + lots.quality + variant.boosts(weights, context, lots, dropout_seed)
-    return (soft_exposure(scores, cleared.active, tau, auction) * (lots.values + lots.quality)).sum()
+    return (
+        soft_exposure(scores, cleared.active, tau, auction) * (lots.values + lots.quality)
+    ).sum()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +101,9 @@ class Algorithm1:
         self, market: Market, state: TrainState, day: DayState
     ) -> tuple[TrainState, DayLoss]:
         best, soft, hard = day.method.day
-        return day.method.train, DayLoss((best - soft) / (best + TINY), (best - hard) / (best + TINY))
+        return day.method.train, DayLoss(
+            (best - soft) / (best + TINY), (best - hard) / (best + TINY)
+        )
 
     def method(self, params: Tree) -> BoostMethod:
         return self.variant.method(params)
@@ -120,7 +124,12 @@ def _step(variant: QBoost, _: Tree, state: Online, context: Context, lots: Lots)
 
 
 def _observe(
-    learner: Algorithm1, auction: Auction, _: Tree, state: Online, context: Context, cleared: Cleared
+    learner: Algorithm1,
+    auction: Auction,
+    _: Tree,
+    state: Online,
+    context: Context,
+    cleared: Cleared,
 ) -> Online:
     train, lots = state.train, cleared.lots
     variant, schedule, weights = learner.variant, train.schedule, train.params.weights

@@ -23,7 +23,9 @@ def bidder_scores(market: Market, days: Iterable[Day]) -> dict[str, float]:
     for day in map(pack, days):
         run = settle_day(market, no_boost(), day)
         totals, history = accounts(market, day, run), run.state.history
-        penalty = np.minimum(1, totals.cpas * totals.conversions / np.maximum(totals.spend, 1e-30)) ** 2
+        penalty = (
+            np.minimum(1, totals.cpas * totals.conversions / np.maximum(totals.spend, 1e-30)) ** 2
+        )
         levels = np.asarray(history.multipliers / totals.cpas)[np.asarray(history.reach) > 0]
         rows.append(
             {

@@ -124,13 +124,17 @@ class BudgetLearner:
 
     def explorer(self, market: Market, state: TrainState, terms: Terms) -> BoostMethod:
         params = ExplorerParams(state.params, terms.counts)
-        return BoostMethod(_init, _step, params, _begin_tick, _observe, _end_tick, state.uses_quality)
+        return BoostMethod(
+            _init, _step, params, _begin_tick, _observe, _end_tick, state.uses_quality
+        )
 
     def absorb(
         self, market: Market, state: TrainState, day: DayState
     ) -> tuple[TrainState, DayLoss]:
         ticks: TickRecord = day.method.day
-        teacher_key, replay_key = jax.random.split(jax.random.key(draws.fold(state.seed, state.update)))
+        teacher_key, replay_key = jax.random.split(
+            jax.random.key(draws.fold(state.seed, state.update))
+        )
         taught = rest_of_day_multipliers(
             ticks.sample,
             ticks.context.impressions,

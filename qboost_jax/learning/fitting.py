@@ -94,7 +94,9 @@ class KnobSearch:
             share = revenue.sum() / base.sum()
             if len(base) > 1:
                 # The standard error of the gap between these days' share and as many others'.
-                margin = np.std(revenue - share * base, ddof=1) / base.mean() * (2 / len(base)) ** 0.5
+                margin = (
+                    np.std(revenue - share * base, ddof=1) / base.mean() * (2 / len(base)) ** 0.5
+                )
         gain = welfare.sum() / max(self.bench.welfare.sum(), 1e-30)
         self.trials.append(Trial(knobs, float(gain), float(share), float(share - margin)))
 

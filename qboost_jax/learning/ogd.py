@@ -18,7 +18,9 @@ def ogd_step_size(horizon: ArrayLike, diameter: ArrayLike, tau: ArrayLike) -> ja
     return (jnp.asarray(diameter) / tau / horizon) ** (2 / 3)
 
 
-def projected_ogd(step_size: ArrayLike, cap: ArrayLike = jnp.inf) -> optax.GradientTransformationExtraArgs:
+def projected_ogd(
+    step_size: ArrayLike, cap: ArrayLike = jnp.inf
+) -> optax.GradientTransformationExtraArgs:
     """`z ← Π(z − step_size × gradient)`, with Π the Euclidean projection on the c-competitive set.
 
     `update(gradient, state, boosts, values=, quality=, c=)` takes `[m, n]` arrays. The set is named

@@ -69,7 +69,9 @@ class Policy:
 
         `quality` includes ξ. `present` marks the candidates; the others get 0.
         """
-        values, quality, present = (x if hasattr(x, "shape") else jnp.asarray(x) for x in (values, quality, present))
+        values, quality, present = (
+            x if hasattr(x, "shape") else jnp.asarray(x) for x in (values, quality, present)
+        )
         shape, advertisers = jnp.shape(values), len(state.context.budgets)
         if jnp.shape(quality) != shape or len(shape) not in (1, 2) or shape[-1] != advertisers:
             raise InputError(
@@ -98,7 +100,9 @@ class Policy:
     ) -> Offer:
         method, zero = self.method, jnp.int32(0)
         mask = jnp.atleast_2d(jnp.broadcast_to(present, values.shape)).T.astype(bool)
-        v, q = (jnp.where(mask, jnp.atleast_2d(x).T, 0).astype(jnp.float32) for x in (values, quality))
+        v, q = (
+            jnp.where(mask, jnp.atleast_2d(x).T, 0).astype(jnp.float32) for x in (values, quality)
+        )
         lots = Lots(v, q * method.uses_quality, mask, state.context.tick, zero, zero + 1)
         offer = method.step(method.params, state.method, state.context, lots)
         return Offer(*(jnp.where(mask, x, 0).T.reshape(values.shape) for x in offer))

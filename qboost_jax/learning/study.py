@@ -72,7 +72,10 @@ class Study:
     def settings(self, name: str) -> Tree:
         """What `training.begin` needs to start `name`."""
         schedule = training.schedule_for(
-            self.days, learning_rate=self.learning_rate, tau_start=self.tau_start, tau_end=self.tau_end
+            self.days,
+            learning_rate=self.learning_rate,
+            tau_start=self.tau_start,
+            tau_end=self.tau_end,
         )
         prior = self.descent if isinstance(self.learner(name), BudgetLearner) else ()
         return schedule, prior, methods.parse(name).uses_quality

@@ -46,9 +46,13 @@ def _eta_caveats(days: Sequence[DayScore]) -> list[str]:
     """Which assumptions behind the paper's efficiency bound failed on some day."""
     totals = [day.accounts for day in days]
     checks = {
-        "budgets bind": any(((t.value > t.budgets) | (t.spend > 0.99 * t.budgets)).any() for t in totals)
+        "budgets bind": any(
+            ((t.value > t.budgets) | (t.spend > 0.99 * t.budgets)).any() for t in totals
+        )
         or any((day.hindsight.optimum.multipliers < 1).any() for day in days),
-        "winners pay more than their value": any(t.revenue > t.value.sum() * 1.0001 for t in totals),
+        "winners pay more than their value": any(
+            t.revenue > t.value.sum() * 1.0001 for t in totals
+        ),
     }
     return [problem for problem, found in checks.items() if found]
 
@@ -67,7 +71,9 @@ def _row(days: Sequence[DayScore]) -> Row:
         "rounds": float(np.mean([t.rounds for t in totals])),
         "settled": all(t.movement < SETTLED for t in totals),
         "days": {"name": [day.day for day in days], **per_day},
-        "ratio_by_tick": np.divide(reached, possible, np.ones_like(reached), where=possible > 0).tolist(),
+        "ratio_by_tick": np.divide(
+            reached, possible, np.ones_like(reached), where=possible > 0
+        ).tolist(),
         "advertisers": {
             "value": np.mean([np.minimum(t.value, t.budgets) for t in totals], axis=0).tolist(),
             "spend": np.mean([t.spend for t in totals], axis=0).tolist(),

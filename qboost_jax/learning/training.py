@@ -82,7 +82,9 @@ def train_days(
         market = market.replace(bidder=market.bidder.replace(params=progress.bidders))
         method = cells.call(explorer, market, progress.state, shared=(day.terms,))
         played = run_day(market, method, day).state
-        state, bidders, loss = cells.call(finish, market, progress.state, played, shared=(day.terms,))
+        state, bidders, loss = cells.call(
+            finish, market, progress.state, played, shared=(day.terms,)
+        )
         losses = progress.losses.copy()
         losses[..., index, :] = cells.to_host(loss)
         if not np.isfinite(losses[..., index, :]).all():

@@ -39,7 +39,9 @@ def to_host(tree: T) -> T:
     """NumPy copies of whole arrays, also of those that other processes hold parts of."""
 
     def whole(leaf: jax.Array) -> np.ndarray:
-        if isinstance(leaf, jax.Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
+        if isinstance(leaf, jax.Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        ):
             return multihost_utils.process_allgather(leaf, tiled=True)
         return np.asarray(leaf)
 
@@ -54,7 +56,9 @@ def _compile(function: Callable[..., T], axes: tuple, mesh: Mesh | None) -> Call
         # Cells never talk to each other, so each device runs its own loops.
         split = PartitionSpec(*mesh.axis_names)
         specs = tuple(PartitionSpec() if axis is None else split for axis in axes)
-        function = jax.shard_map(function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
     return jax.jit(function)
 
 

@@ -33,7 +33,9 @@ def advance(
     """Runs one block of chunks, opening and closing ticks where they fall."""
 
     def when(due: jax.Array, event: Callable, state: DayState, chunk: Chunk) -> DayState:
-        return jax.lax.cond(due, lambda s: event(market, method, terms, s, chunk), lambda s: s, state)
+        return jax.lax.cond(
+            due, lambda s: event(market, method, terms, s, chunk), lambda s: s, state
+        )
 
     def one_chunk(k: jax.Array, carry: tuple[DayState, Sales]) -> tuple[DayState, Sales]:
         state, sales = carry

@@ -29,4 +29,6 @@ def earlier_prices(day: Day) -> PriceTable:
     packed = pack(day)
     run = run_day(make_market(cpa(), xi=0), no_boost(), packed, keep_sales=True)
     parts = ((int(c.tick), c.p_values.T, sales.price[0]) for c, sales in chunks_sold(packed, run))
-    return price_table(parts, len(day.counts), day.advertisers.categories, day.advertisers.cpas.max())
+    return price_table(
+        parts, len(day.counts), day.advertisers.categories, day.advertisers.cpas.max()
+    )

@@ -70,9 +70,7 @@ def tick_quality(market: Market, terms: Terms, chunk: Chunk, scores: jax.Array) 
     return _point_value(market, terms) * (scores + MEAN_MATCH) * chunk.tick_present
 
 
-def react(
-    market: Market, terms: Terms, chunk: Chunk, worth: Goods, winner: jax.Array
-) -> Reactions:
+def react(market: Market, terms: Terms, chunk: Chunk, worth: Goods, winner: jax.Array) -> Reactions:
     """A user who sees an ad converts with its pValue, or else may report it.
 
     The chance of a report is `(100 − points) / 1000`.

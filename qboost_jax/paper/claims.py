@@ -31,18 +31,30 @@ def claims_table(results: Results) -> Table:
     def converges(method: str) -> Callable[[Mapping[str, Any]], float]:
         return lambda run: days_to_converge(np.array(run["losses"][method])[:, 0])
 
-    def loses(method: str, against: str, figure: str = "welfare") -> Callable[[Mapping[str, Any]], float]:
-        return lambda run: 100 * (1 - run["methods"][method][figure] / run["methods"][against]["welfare"])
+    def loses(
+        method: str, against: str, figure: str = "welfare"
+    ) -> Callable[[Mapping[str, Any]], float]:
+        return lambda run: (
+            100 * (1 - run["methods"][method][figure] / run["methods"][against]["welfare"])
+        )
 
     claims = (
         ("Points over the best baseline: qboost", "2–6", margin("qboost")),
         ("Points over the best baseline: qboost_literal", "2–6", margin("qboost_literal")),
         ("Days to converge with the C-layer", "40", converges("qboost")),
         ("Days to converge without it", "82", converges("qboost_no_c")),
-        ("% lost without quality, counting commercial welfare only", "25–30", loses("qboost_v", "qboost", "commercial_welfare")),
+        (
+            "% lost without quality, counting commercial welfare only",
+            "25–30",
+            loses("qboost_v", "qboost", "commercial_welfare"),
+        ),
         ("% lost without quality, counting all welfare", "-", loses("qboost_v", "qboost")),
         ("% lost without the C-layer: qboost", "10–15", loses("qboost_no_c", "qboost")),
-        ("% lost without the C-layer: qboost_literal", "10–15", loses("qboost_literal_no_c", "qboost_literal")),
+        (
+            "% lost without the C-layer: qboost_literal",
+            "10–15",
+            loses("qboost_literal_no_c", "qboost_literal"),
+        ),
     )
     rows = []
     for label, stated, measure in claims:

@@ -15,7 +15,9 @@ _COLUMNS = 5
 
 
 def _by_population(
-    title: str, runs: Mapping[str, Mapping[str, Any]], draw: Callable[[Axes, Mapping[str, Any]], None]
+    title: str,
+    runs: Mapping[str, Mapping[str, Any]],
+    draw: Callable[[Axes, Mapping[str, Any]], None],
 ) -> Figure:
     columns = min(len(runs), _COLUMNS)
     figure, axes = plots.panels(-(-len(runs) // columns), columns, (max(3.1, 8 / columns), 3.3))

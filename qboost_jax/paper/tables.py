@@ -73,7 +73,9 @@ def _margins(results: Results) -> Table:
         name: (ours[i] - max(row[i] for row in others)) / published.OPTIMUM
         for i, name in enumerate(published.POPULATIONS)
     }
-    rows.insert(1, ["qboost (paper)", *(percent(margins[p], sign="+", digits=1) for p in results["main"])])
+    rows.insert(
+        1, ["qboost (paper)", *(percent(margins[p], sign="+", digits=1) for p in results["main"])]
+    )
     return Table(["method", *results["main"]], rows)
 
 
@@ -90,20 +92,38 @@ def all_tables(results: Results) -> dict[str, Titled]:
     contents = {
         "margin": ("Gain over the best baseline, points of the optimum", _margins(results)),
         "welfare": ("Daily welfare", _grid(main, daily, welfare, published.WELFARE)),
-        "efficiency": ("Efficiency, %", _grid(main, daily, _efficiency, published.WELFARE, of_optimum)),
+        "efficiency": (
+            "Efficiency, %",
+            _grid(main, daily, _efficiency, published.WELFARE, of_optimum),
+        ),
         "revenue": ("Daily revenue", _grid(main, daily, revenue, published.REVENUE)),
-        "revenue_share": ("Revenue, % of no boost's", _grid(main, (*daily, *ABLATIONS), _revenue_share)),
+        "revenue_share": (
+            "Revenue, % of no boost's",
+            _grid(main, (*daily, *ABLATIONS), _revenue_share),
+        ),
         "overspend": ("Daily overspend", _grid(main, daily, _mean("overspend"))),
         "ablation": ("Ablation: daily welfare", _grid(main, ablated, welfare, published.ABLATION)),
         "commercial": (
             "Commercial welfare alone, which is what the paper reports for value-only methods",
             _grid(main, (*daily, *ABLATIONS), _mean("commercial_welfare")),
         ),
-        "xi_0.1": ("Daily welfare, ξ = 0.1", _grid(results["xi_0.1"], common, welfare, published.WELFARE_XI_TENTH)),
+        "xi_0.1": (
+            "Daily welfare, ξ = 0.1",
+            _grid(results["xi_0.1"], common, welfare, published.WELFARE_XI_TENTH),
+        ),
         "xi_0.1_revenue": ("Daily revenue, ξ = 0.1", _grid(results["xi_0.1"], common, revenue)),
-        "xi_10": ("Daily welfare, ξ = 10", _grid(results["xi_10"], common, welfare, published.WELFARE_XI_TEN)),
+        "xi_10": (
+            "Daily welfare, ξ = 10",
+            _grid(results["xi_10"], common, welfare, published.WELFARE_XI_TEN),
+        ),
         "xi_10_revenue": ("Daily revenue, ξ = 10", _grid(results["xi_10"], common, revenue)),
-        "money": ("Money units, static quality: efficiency, %", _grid(money, in_money, _efficiency)),
-        "money_revenue": ("Money units: revenue, % of no boost's", _grid(money, in_money, _revenue_share)),
+        "money": (
+            "Money units, static quality: efficiency, %",
+            _grid(money, in_money, _efficiency),
+        ),
+        "money_revenue": (
+            "Money units: revenue, % of no boost's",
+            _grid(money, in_money, _revenue_share),
+        ),
     }
     return {name: Titled(*content) for name, content in contents.items()}

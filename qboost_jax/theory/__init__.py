@@ -6,7 +6,12 @@ Every checker returns a `Check`, works under `jit` and `vmap`, and takes
 
 from qboost_jax.learning.ogd import ogd_step_size, ogd_temperature, projected_ogd
 from qboost_jax.theory.check import Check, Instance
-from qboost_jax.theory.efficiency import boost_bound, boost_necessity, budget_aware_bound, efficiency_theorem
+from qboost_jax.theory.efficiency import (
+    boost_bound,
+    boost_necessity,
+    budget_aware_bound,
+    efficiency_theorem,
+)
 from qboost_jax.theory.regret import (
     Game,
     dynamic_regret,
@@ -24,16 +29,19 @@ __all__ = [
     "Game",
     "Instance",
     "boost_bound",
+    "boost_necessity",
     "budget_aware_bound",
     "dynamic_regret",
     "efficiency_theorem",
     "gradient_norm",
     "ogd_step_size",
     "ogd_temperature",
+    "path_variation",
     "play",
     "projected_ogd",
+    "smoothness",
     "static_regret",
     "surrogate_gap",
     "welfare_gap",
-"boost_necessity","path_variation","windowed_regret","smoothness",
+    "windowed_regret",
 ]

@@ -6,7 +6,9 @@ from qboost_jax.theory.check import Instance
 from qboost_jax.theory.regret import Game
 
 
-def _one_impression(values: list, bids: list, boosts: list, budgets: list | None = None) -> Instance:
+def _one_impression(
+    values: list, bids: list, boosts: list, budgets: list | None = None
+) -> Instance:
     rows = (jnp.array([row], float) for row in (values, [0] * len(values), bids, boosts))
     return Instance(*rows, jnp.array(budgets or [jnp.inf] * len(values)))
 
@@ -41,7 +43,15 @@ def steep_softmax(tau: float = 0.01) -> Instance:
 
 def _repeated(values: list, cycle: list, horizon: int, start: list, tau: float | None) -> Game:
     bids = jnp.resize(jnp.array(cycle, float), (horizon, len(values)))
-    return Game(jnp.array(values, float), jnp.zeros(len(values)), bids, 0.0, 3.0, jnp.array(start, float), tau)
+    return Game(
+        jnp.array(values, float),
+        jnp.zeros(len(values)),
+        bids,
+        0.0,
+        3.0,
+        jnp.array(start, float),
+        tau,
+    )
 
 
 def plateau(horizon: int) -> Game:
@@ -57,7 +67,9 @@ def local_minimum(horizon: int) -> Game:
 
     Raising its boost past 0.5 costs 1 in a third of the rounds; past 2.5, it gains 1 in the rest.
     """
-    return _repeated([1, 2, 3], [[12.5, 10, 0], [12.5, 10, 0], [0, 12.5, 10]], horizon, [0, 0, 3], 0.1)
+    return _repeated(
+        [1, 2, 3], [[12.5, 10, 0], [12.5, 10, 0], [0, 12.5, 10]], horizon, [0, 0, 3], 0.1
+    )
 
 
 def tie_at_the_cap(horizon: int) -> Game:

@@ -34,7 +34,8 @@ def play_auctions(instance: Instance) -> Played:
         welfare=liquid_welfare(winner, values, quality, budgets),
         won=won,
         gamma=jnp.where(values > 0, bids / jnp.where(values > 0, values, 1), jnp.inf).min(),
-        within_limits=jnp.all(spend <= jnp.minimum(budgets, won) * (1 + 1e-6)) & (quality >= 0).all(),
+        within_limits=jnp.all(spend <= jnp.minimum(budgets, won) * (1 + 1e-6))
+        & (quality >= 0).all(),
     )
 
 
@@ -71,7 +72,9 @@ def efficiency_theorem(instance: Instance, c: ArrayLike, optimum: ArrayLike | No
 
 def boost_bound(instance: Instance, eta: ArrayLike, optimum: ArrayLike | None = None) -> Check:
     """Proposition 1 as q-Boost uses it: boosts that are `c(η, γ)`-competitive give efficiency η."""
-    theorem = efficiency_theorem(instance, competitive_c(eta, play_auctions(instance).gamma), optimum)
+    theorem = efficiency_theorem(
+        instance, competitive_c(eta, play_auctions(instance).gamma), optimum
+    )
     return at_least(theorem.measured, eta, theorem.assumptions_held, theorem.conditions_held)
 
 
@@ -99,11 +102,16 @@ def budget_aware_bound(
     worth = mu * instance.values + instance.quality
     budgets = jnp.where(mu < 1, instance.budgets, 0)  # An unlimited budget has μ = 1.
     upper = worth.max(axis=1).sum() + ((1 - mu) * budgets).sum()
-    over, under = jnp.maximum(played.won - instance.budgets, 0), jnp.maximum(budgets - played.won, 0)
+    over, under = (
+        jnp.maximum(played.won - instance.budgets, 0),
+        jnp.maximum(budgets - played.won, 0),
+    )
     imbalance = (mu * over + (1 - mu) * under).sum() / upper
     return at_least(
         played.welfare / upper,
         efficiency_bound(c, played.gamma) * (1 - with_imbalance * imbalance),
-        is_competitive(instance.boosts, worth, c) & played.within_limits & jnp.all((mu >= 0) & (mu <= 1)),
+        is_competitive(instance.boosts, worth, c)
+        & played.within_limits
+        & jnp.all((mu >= 0) & (mu <= 1)),
         with_imbalance | (imbalance <= 0),
     )

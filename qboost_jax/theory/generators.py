@@ -36,7 +36,9 @@ def _pieces(point: jax.Array, *shapes: tuple[int, ...]) -> Iterator[jax.Array]:
 def draw_instance(point: jax.Array, truthful: bool, budgeted: bool, priced: bool = False) -> Drawn:
     """With `priced`, the multipliers are random; otherwise they are 1."""
     grid, row = (IMPRESSIONS, ADVERTISERS), (ADVERTISERS,)
-    v, q, shade, raw, budgets, mu, (c, tau, xi, lowest, extra) = _pieces(point, *[grid] * 4, row, row, (5,))
+    v, q, shade, raw, budgets, mu, (c, tau, xi, lowest, extra) = _pieces(
+        point, *[grid] * 4, row, row, (5,)
+    )
     values, quality, c = 0.01 + v, xi**2 * q, 6 * c**2
     bids = values if truthful else values * (1.2 * lowest + 4 * shade**3)
     mu = jnp.minimum(1.3 * mu, 1) if priced else jnp.ones_like(mu)
@@ -54,4 +56,6 @@ def draw_game(point: jax.Array, truthful: bool, horizon: int = HORIZON) -> Game:
     bits = draws.fold(seed * 2**20, jnp.arange(horizon)[:, None], jnp.arange(ADVERTISERS))
     ratios = jnp.exp(2.8 * (level - 0.5) + 0.5 * noise * draws.normal(bits))
     cap = c * jnp.ptp(values + quality) + 0.5 + 8 * room
-    return Game(values, quality, values * (jnp.ones_like(ratios) if truthful else ratios), c, cap, start)
+    return Game(
+        values, quality, values * (jnp.ones_like(ratios) if truthful else ratios), c, cap, start
+    )

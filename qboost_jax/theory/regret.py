@@ -51,7 +51,11 @@ class Played(NamedTuple):
 def _comparators(worth: jax.Array, c: jax.Array | float, room: jax.Array) -> jax.Array:
     """Feasible boosts on a grid, with the top one at the cap, where it is always best."""
     middle = len(worth) - 2
-    levels = max(k for k in range(2, _MOST_LEVELS + 1) if k == 2 or math.comb(k + middle - 1, middle) <= _MOST_COMPARATORS)
+    levels = max(
+        k
+        for k in range(2, _MOST_LEVELS + 1)
+        if k == 2 or math.comb(k + middle - 1, middle) <= _MOST_COMPARATORS
+    )
     steps = itertools.combinations_with_replacement(np.linspace(0, 1, levels), middle)
     residuals = jnp.array([(0, *step, 1) for step in steps])
     return c * (worth - worth.min()) + room * residuals[:, jnp.argsort(jnp.argsort(worth))]
@@ -63,7 +67,9 @@ def play(game: Game) -> Played:
     horizon, advertisers = game.bids.shape
     tau = ogd_temperature(horizon) if game.tau is None else game.tau
     room = jnp.maximum(game.cap - game.c * jnp.ptp(worth), 0)
-    optimiser = projected_ogd(ogd_step_size(horizon, room * (advertisers - 1) ** 0.5, tau), game.cap)
+    optimiser = projected_ogd(
+        ogd_step_size(horizon, room * (advertisers - 1) ** 0.5, tau), game.cap
+    )
     feasible_set = {"values": values, "quality": quality, "c": game.c}
 
     def loss(boosts: jax.Array, bids: jax.Array) -> jax.Array:
@@ -81,7 +87,9 @@ def play(game: Game) -> Played:
     fixed = jax.vmap(jax.vmap(loss, (0, None)), (None, 0))(comparators[:, None], game.bids)
     provable = scores_follow_worth(game.bids + quality + boosts, worth)
     provable &= tau <= ogd_temperature(horizon) * (1 + 1e-6)
-    return Played(boosts, losses, gradients, worth.max() - worth[winner], comparators, fixed, worth, provable)
+    return Played(
+        boosts, losses, gradients, worth.max() - worth[winner], comparators, fixed, worth, provable
+    )
 
 
 def _rate(played: Played, exponent: float) -> float:

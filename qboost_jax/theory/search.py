@@ -29,7 +29,11 @@ class Finding(NamedTuple):
 
 
 def search(
-    checker: Callable[[jax.Array], Check], premise: str, instances: int, seed: int, batch: int = 10_000
+    checker: Callable[[jax.Array], Check],
+    premise: str,
+    instances: int,
+    seed: int,
+    batch: int = 10_000,
 ) -> Finding:
     """Draws until `instances` points meet `premise`, then climbs down the slack from the worst.
 

@@ -44,7 +44,9 @@ def _proposition_1(point: jax.Array, repaired: bool) -> Check:
 
 
 def _necessity(point: jax.Array, repaired: bool) -> Check:
-    return efficiency.boost_necessity(draw_instance(point, truthful=False, budgeted=False).instance, 0.75)
+    return efficiency.boost_necessity(
+        draw_instance(point, truthful=False, budgeted=False).instance, 0.75
+    )
 
 
 def _budget_aware(point: jax.Array, repaired: bool, with_imbalance: bool = True) -> Check:
@@ -113,7 +115,12 @@ STATEMENTS = (
         "The same without its imbalance",
         functools.partial(_budget_aware, with_imbalance=False),
         None,
-        ("split_impression", lambda: efficiency.budget_aware_bound(examples.split_impression(), jnp.array([0.4, 1]), 1.0, False)),
+        (
+            "split_impression",
+            lambda: efficiency.budget_aware_bound(
+                examples.split_impression(), jnp.array([0.4, 1]), 1.0, False
+            ),
+        ),
     ),
 )
 

@@ -32,7 +32,9 @@ def _init(key: jax.Array, features: int) -> Tree:
 
 def _propose(decoder: Tree, nudge: Tree, states: jax.Array, latents: jax.Array) -> jax.Array:
     action = nets.act(decoder, nets.joined(states, jnp.clip(latents, -_LATENT_CLIP, _LATENT_CLIP)))
-    return jnp.clip(action + _REACH * nets.act(nudge, nets.joined(states, action[..., None])), -1, 1)
+    return jnp.clip(
+        action + _REACH * nets.act(nudge, nets.joined(states, action[..., None])), -1, 1
+    )
 
 
 def _loss(networks: Tree, step: Step) -> jax.Array:
@@ -58,7 +60,11 @@ def _loss(networks: Tree, step: Step) -> jax.Array:
 
 
 def _policy(networks: Tree) -> Tree:
-    return {"decoder": networks["decoder"], "nudge": networks["nudge"], "critic": networks["critics"][0]}
+    return {
+        "decoder": networks["decoder"],
+        "nudge": networks["nudge"],
+        "critic": networks["critics"][0],
+    }
 
 
 def _apply(params: tuple[Scaler, Tree], raw_features: jax.Array) -> jax.Array:

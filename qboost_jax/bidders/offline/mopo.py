@@ -14,7 +14,9 @@ def _loss(networks: Tree, step: Step) -> jax.Array:
     rollout_key, sac_key = jax.random.split(step.key)
     imagined, uncertainty = dynamics.rollouts(step, rollout_key)
     imagined = imagined._replace(rewards=imagined.rewards - _PENALTY * uncertainty)
-    return sac.loss(networks, step, dynamics.with_logged(imagined, step.batch, _LOGGED_ROWS), sac_key)
+    return sac.loss(
+        networks, step, dynamics.with_logged(imagined, step.batch, _LOGGED_ROWS), sac_key
+    )
 
 
 MOPO = Algorithm(sac.init, _loss, prepare=dynamics.fit_model)

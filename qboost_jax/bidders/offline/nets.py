@@ -32,7 +32,9 @@ def mlp(weights: Tree, x: jax.Array) -> jax.Array:
 
 def joined(states: jax.Array, extra: jax.Array) -> jax.Array:
     """`[rows, d]` states beside `[..., rows, k]` further inputs."""
-    return jnp.concatenate([jnp.broadcast_to(states, (*extra.shape[:-1], states.shape[-1])), extra], -1)
+    return jnp.concatenate(
+        [jnp.broadcast_to(states, (*extra.shape[:-1], states.shape[-1])), extra], -1
+    )
 
 
 def new_critics(key: jax.Array, features: int) -> Tree:

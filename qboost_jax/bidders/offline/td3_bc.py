@@ -14,12 +14,17 @@ _ACTOR_EVERY = 2
 
 def _init(key: jax.Array, features: int) -> Tree:
     actor, critics = jax.random.split(key)
-    return {"actor": nets.new_mlp(actor, features, 1), "critics": nets.new_critics(critics, features)}
+    return {
+        "actor": nets.new_mlp(actor, features, 1),
+        "critics": nets.new_critics(critics, features),
+    }
 
 
 def _loss(networks: Tree, step: Step) -> jax.Array:
     batch = step.batch
-    noise = jnp.clip(_NOISE * jax.random.normal(step.key, batch.done.shape), -_NOISE_CLIP, _NOISE_CLIP)
+    noise = jnp.clip(
+        _NOISE * jax.random.normal(step.key, batch.done.shape), -_NOISE_CLIP, _NOISE_CLIP
+    )
     next_action = jnp.clip(nets.act(step.target["actor"], batch.next_states) + noise, -1, 1)
     next_q = nets.q_values(step.target["critics"], batch.next_states, next_action).min(axis=0)
     q = nets.q_values(networks["critics"], batch.states, batch.actions)

@@ -44,7 +44,9 @@ def _number(raw: bytes, mark: str | None) -> float:
     if text in _MISSING:
         return np.nan
     if mark is None and re.fullmatch(r"[1-9][0-9]{0,2}[.,][0-9]{3}", text):
-        raise ValueError("could have a decimal mark or a thousands separator; write it without either")
+        raise ValueError(
+            "could have a decimal mark or a thousands separator; write it without either"
+        )
     mark = mark or ("," if text.rfind(",") > text.rfind(".") else ".")
     group = "[%s \u00a0\u202f'’]" % ("." if mark == "," else ",")
     if re.fullmatch(rf"[+-]?[1-9][0-9]{{0,2}}({group}[0-9]{{3}})+({re.escape(mark)}[0-9]*)?", text):
@@ -142,7 +144,8 @@ class Cells:
         if not (self.options.encoding or self.warned or cell.isascii() or text.encode() == cell):
             self.warned.add(self.batch.source)
             _log.warning(
-                "%s is not UTF-8; names are read as Windows-1252 (see --log_encoding)", self.batch.source
+                "%s is not UTF-8; names are read as Windows-1252 (see --log_encoding)",
+                self.batch.source,
             )
         text = text.strip()
         if text.startswith("'") and text.lstrip("'").startswith(FORMULA_STARTS):

@@ -78,12 +78,16 @@ def _duplicate(period: Period, order: _Order, impressions: np.ndarray) -> InputE
 
 def _write_period(log: Gathered, order: _Order, name: str, folder: Path, position: int) -> dict:
     period = log.periods[log.period_labels.codes[name]]
-    impressions = np.unique(order.sortable(np.concatenate([piece.keys for piece in period.pieces()])))
+    impressions = np.unique(
+        order.sortable(np.concatenate([piece.keys for piece in period.pieces()]))
+    )
     counts = np.bincount(impressions >> TICK_SHIFT, minlength=len(order.ticks))
     shape = (len(impressions), len(order.advertisers))
     where = f"{period.origins[0][0]}, period {name}"
     if counts.max() > schema.MAX_TICK_IMPRESSIONS:
-        raise InputError(f"{where}: a tick is over the limit of {schema.MAX_TICK_IMPRESSIONS:,} impressions")
+        raise InputError(
+            f"{where}: a tick is over the limit of {schema.MAX_TICK_IMPRESSIONS:,} impressions"
+        )
     if shape[0] * shape[1] > schema.MAX_PERIOD_ENTRIES:
         raise InputError(
             f"{where}: {shape[0]:,} impressions × {shape[1]:,} advertisers is over the limit of "
@@ -116,7 +120,9 @@ def _write_period(log: Gathered, order: _Order, name: str, folder: Path, positio
     }
 
 
-def convert(patterns: Sequence[files.PathLike], folder: files.PathLike, options: Options | None = None) -> None:
+def convert(
+    patterns: Sequence[files.PathLike], folder: files.PathLike, options: Options | None = None
+) -> None:
     """Reads the logs that `patterns` name, one period in memory at a time, into a new `folder`."""
     target = files.new_folder(folder, "converted log")
     paths = [path for pattern in patterns for path in sources.expand(str(pattern))]

@@ -71,7 +71,9 @@ def whole_lines(source: Source) -> Iterator[bytes]:
                 inside, cut = (inside + held.count(b'"', earlier, cut)) % 2, earlier
             end = end if inside else cut
         if len(held) - end > schema.MAX_LINE_BYTES:
-            raise InputError(f"{source.name} has a row longer than the limit of 1 MB; is it a table?")
+            raise InputError(
+                f"{source.name} has a row longer than the limit of 1 MB; is it a table?"
+            )
         if end:
             yield held[:end]
         held = held[end:] + piece
@@ -146,9 +148,13 @@ def _parse(text: bytes, dialect: Dialect, bad_rows: list | None = None) -> pa.Ta
             delimiter=dialect.delimiter,
             ignore_empty_lines=False,
             newlines_in_values=b'"' in text,
-            invalid_row_handler=None if bad_rows is None else lambda r: bad_rows.append(r) or "error",
+            invalid_row_handler=None
+            if bad_rows is None
+            else lambda r: bad_rows.append(r) or "error",
         ),
-        arrow_csv.ConvertOptions(include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())),
+        arrow_csv.ConvertOptions(
+            include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())
+        ),
     )
 
 
@@ -166,7 +172,9 @@ def _table(name: str, text: bytes, dialect: Dialect, first_row: int) -> pa.Table
             _parse(text.decode(errors="replace").encode(), dialect, bad_rows)
         except pa.ArrowInvalid as error:
             if not bad_rows:
-                raise InputError(f"{name} cannot be read from row {first_row} on: {error}") from error
+                raise InputError(
+                    f"{name} cannot be read from row {first_row} on: {error}"
+                ) from error
     row = bad_rows[0]
     raise InputError(
         f"{name}, row {first_row + row.number - 1}: {row.actual_columns} fields where the header "
@@ -185,6 +193,8 @@ def batches(source: Source, options: Options) -> Iterator[Batch]:
     for text in itertools.chain([first[sum(map(len, lines[: dialect.header_row])) :]], texts):
         if text:
             for part in _table(source.name, text, dialect, row).combine_chunks().to_batches():
-                columns = {name: part[str(position)] for name, position in dialect.positions.items()}
+                columns = {
+                    name: part[str(position)] for name, position in dialect.positions.items()
+                }
                 yield Batch(source.name, columns, dialect.headings, row, dialect.decimal_mark)
                 row += len(part)

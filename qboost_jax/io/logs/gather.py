@@ -68,7 +68,9 @@ class Period:
     path: Path
     origins: list[tuple[str, int]] = dataclasses.field(default_factory=list)  # of each piece
     terms: dict[str, np.ndarray] = dataclasses.field(
-        default_factory=lambda: collections.defaultdict(lambda: np.full(schema.MAX_ADVERTISERS, np.nan))
+        default_factory=lambda: collections.defaultdict(
+            lambda: np.full(schema.MAX_ADVERTISERS, np.nan)
+        )
     )
     rows: int = 0
 
@@ -79,7 +81,9 @@ class Period:
         self.origins.append((source, first_row))
         self.rows += len(piece.offset)
         if self.rows > schema.MAX_PERIOD_ENTRIES:
-            raise InputError(f"{source}: a period is over the limit of {schema.MAX_PERIOD_ENTRIES:,} rows")
+            raise InputError(
+                f"{source}: a period is over the limit of {schema.MAX_PERIOD_ENTRIES:,} rows"
+            )
 
     def pieces(self) -> Iterator[Piece]:
         with self.path.open("rb") as file:
@@ -103,7 +107,9 @@ class Gathered:
         warned: set[str] = set()
         for table in tables:
             reader = parquet if sources.is_parquet(table) else delimited
-            rows = sum(self._add(Cells(b, options, warned)) for b in ahead(reader.batches(table, options)))
+            rows = sum(
+                self._add(Cells(b, options, warned)) for b in ahead(reader.batches(table, options))
+            )
             if not rows:
                 raise InputError(f"{table.name} has a header but no rows")
         if self.empty_bids:
@@ -123,7 +129,9 @@ class Gathered:
         distinct, indices = cells.labels(schema.IMPRESSION)
         ids = np.array([int(x) if re.fullmatch("[0-9]{1,15}", x) else TEXT_IDS for x in distinct])
         texts = np.flatnonzero(ids >= TEXT_IDS)
-        ids[texts] = TEXT_IDS + self.text_ids.encode([distinct[i] for i in texts], cells.batch.source)
+        ids[texts] = TEXT_IDS + self.text_ids.encode(
+            [distinct[i] for i in texts], cells.batch.source
+        )
         return ids[indices]
 
     def _periods(self, cells: Cells) -> np.ndarray:
@@ -141,13 +149,19 @@ class Gathered:
         source, columns = cells.batch.source, set(cells.columns) - {schema.PERIOD}
         self.columns = self.columns or columns
         if odd := self.columns ^ columns:
-            raise InputError(f"{source} and the files before it differ in having a {odd.pop()} column")
+            raise InputError(
+                f"{source} and the files before it differ in having a {odd.pop()} column"
+            )
 
         advertiser = self._codes(cells, schema.ADVERTISER, self.advertisers)
-        keys = self._codes(cells, schema.TICK, self.ticks) << TICK_SHIFT | self._impression_ids(cells)
+        keys = self._codes(cells, schema.TICK, self.ticks) << TICK_SHIFT | self._impression_ids(
+            cells
+        )
         amounts = np.empty((len(self.amounts), len(keys)), np.float32)
         for row, column in zip(amounts, self.amounts, strict=True):
-            row[:] = cells.numbers(column, 1 if column == schema.P_VALUE else _LARGEST, column == schema.BID)
+            row[:] = cells.numbers(
+                column, 1 if column == schema.P_VALUE else _LARGEST, column == schema.BID
+            )
         self.empty_bids += int(np.isnan(amounts).sum())
         terms = {column: cells.numbers(column, _LARGEST) for column in _TERMS[:2]}
         if schema.CATEGORY in columns:
@@ -162,7 +176,12 @@ class Gathered:
                 _agree(cells, column, period.terms[column], advertiser, values, rows)
             distinct = pa.array(keys[rows]).dictionary_encode()
             small = (x.astype(np.int32) for x in (advertiser[rows], cells.kept[rows]))
-            piece = Piece(np.asarray(distinct.dictionary), np.asarray(distinct.indices), *small, amounts[:, rows])
+            piece = Piece(
+                np.asarray(distinct.dictionary),
+                np.asarray(distinct.indices),
+                *small,
+                amounts[:, rows],
+            )
             period.append(piece, source, cells.batch.first_row)
         return len(keys)
 

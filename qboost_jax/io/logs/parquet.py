@@ -32,9 +32,13 @@ def batches(source: Source, options: Options) -> Iterator[Batch]:
             size = 8 * table.metadata.num_rows * len(headings)
             sources.check_unpacked(source.name, size, size)
             row = 1
-            for part in table.iter_batches(_ROWS, columns=list(headings.values()), use_threads=False):
+            for part in table.iter_batches(
+                _ROWS, columns=list(headings.values()), use_threads=False
+            ):
                 columns = {column: _plain(part[heading]) for column, heading in headings.items()}
                 yield Batch(source.name, columns, headings, row, ".")
                 row += len(part)
         except pa.ArrowException as error:
-            raise InputError(f"{source.name} is truncated or not readable Parquet: {error}") from error
+            raise InputError(
+                f"{source.name} is truncated or not readable Parquet: {error}"
+            ) from error

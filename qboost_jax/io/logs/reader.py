@@ -30,7 +30,9 @@ class Log:
 
     def period(self, name: str) -> Day:
         if (day := self.days.get(canonical(name))) is None:
-            raise InputError(f"the log has no period {name}; it has {', '.join(list(self.days)[:30])}")
+            raise InputError(
+                f"the log has no period {name}; it has {', '.join(list(self.days)[:30])}"
+            )
         return day
 
 
@@ -47,7 +49,9 @@ def _array(path: Path, shape: tuple[int, int], checksum: int) -> np.ndarray:
 def _ticks(folder: Path, position: int, period: dict, keep_alive: object) -> Iterator[Tick]:
     ends, checksums = np.cumsum(period["counts"]), period["checksums"]
     shape = (ends[-1], len(period["budgets"]))
-    arrays = {c: _array(compact.array_path(folder, position, c), shape, x) for c, x in checksums.items()}
+    arrays = {
+        c: _array(compact.array_path(folder, position, c), shape, x) for c, x in checksums.items()
+    }
     for end, count in zip(ends, period["counts"], strict=True):
         rows = {column: array[end - count : end] for column, array in arrays.items()}
         yield Tick(rows[schema.P_VALUE], *(rows.get(column) for column in AMOUNTS[1:]))
@@ -58,10 +62,14 @@ def _open(folder: Path, budget_scale: float, keep_alive: object) -> Log:
     days = {}
     try:
         for position, period in enumerate(index["periods"]):
-            budgets, cpas, categories = (np.array(period[k]) for k in ("budgets", "cpas", "categories"))
+            budgets, cpas, categories = (
+                np.array(period[k]) for k in ("budgets", "cpas", "categories")
+            )
             days[period["name"]] = Day(
                 name=period["name"],
-                advertisers=Advertisers(tuple(index["advertisers"]), budgets * budget_scale, cpas, categories),
+                advertisers=Advertisers(
+                    tuple(index["advertisers"]), budgets * budget_scale, cpas, categories
+                ),
                 counts=np.array(period["counts"]),
                 mean_p_values=np.array(period["mean_p_values"]),
                 size=budget_scale,
@@ -70,7 +78,9 @@ def _open(folder: Path, budget_scale: float, keep_alive: object) -> Log:
         has_bids = schema.BID in index["periods"][0]["checksums"]
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"{folder / compact.INDEX} is damaged; convert the log again") from error
-    return Log(days, has_bids, hashlib.sha256(json.dumps(index["periods"]).encode()).hexdigest()[:16])
+    return Log(
+        days, has_bids, hashlib.sha256(json.dumps(index["periods"]).encode()).hexdigest()[:16]
+    )
 
 
 def read_log(
@@ -84,11 +94,15 @@ def read_log(
     """
     if not 0 < budget_scale < np.inf:
         raise InputError(f"budget_scale must be a positive number, got {budget_scale}")
-    listed = [patterns] if isinstance(patterns, str) or not isinstance(patterns, Sequence) else patterns
+    listed = (
+        [patterns] if isinstance(patterns, str) or not isinstance(patterns, Sequence) else patterns
+    )
     paths = [path for pattern in listed for path in sources.expand(str(pattern))]
     if converted := [path for path in paths if (path / compact.INDEX).is_file()]:
         if len(paths) > 1:
-            raise InputError(f"{converted[0]} is a converted log; give it alone, or convert all together")
+            raise InputError(
+                f"{converted[0]} is a converted log; give it alone, or convert all together"
+            )
         return _open(converted[0], budget_scale, None)
     scratch = tempfile.TemporaryDirectory(prefix="qboost-log-")  # Lasts as long as the days do.
     try:

@@ -33,7 +33,9 @@ def _numbers(row: dict[str, str], column: str, count: int, where: str) -> np.nda
 def _rows(source: sources.Source) -> Iterator[tuple]:
     texts = (delimited.decode(text, Options()) for text in delimited.whole_lines(source))
     reader = csv.DictReader(line for text in texts for line in io.StringIO(text, newline=""))
-    if missing := [name for name in ("state", "next_state", *_NUMBERS) if name not in (reader.fieldnames or ())]:
+    if missing := [
+        name for name in ("state", "next_state", *_NUMBERS) if name not in (reader.fieldnames or ())
+    ]:
         raise InputError(f"{source.name} is not an rlData file: it has no column {missing[0]}")
     for row in reader:
         where = f"{source.name}, row {reader.line_num}"

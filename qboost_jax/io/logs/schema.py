@@ -74,7 +74,9 @@ def matcher(options: Options) -> Callable[[Sequence[str]], dict[str, list[int]]]
     renamed = {_key(ours): _key(theirs) for ours, theirs in options.columns.items()}
     wanted = {name: renamed.get(_key(name), _key(name)) for name in (*REQUIRED, *OPTIONAL)}
     # A heading that was mapped to one of our columns is not also the column of its own name.
-    wanted = {n: key for n, key in wanted.items() if _key(n) in renamed or key not in renamed.values()}
+    wanted = {
+        n: key for n, key in wanted.items() if _key(n) in renamed or key not in renamed.values()
+    }
 
     def match(headings: Sequence[str]) -> dict[str, list[int]]:
         keys = [_key(heading) for heading in headings]

@@ -36,7 +36,9 @@ class Source(NamedTuple):
 def natural_order(text: str) -> list[tuple[int, int, str]]:
     """A sort key that puts `period-9` before `period-10`."""
     parts = re.findall(r"[0-9]+|[^0-9]+", text)
-    return [(0, len(p.lstrip("0")), p.lstrip("0")) if p[0] in "0123456789" else (1, 0, p) for p in parts]
+    return [
+        (0, len(p.lstrip("0")), p.lstrip("0")) if p[0] in "0123456789" else (1, 0, p) for p in parts
+    ]
 
 
 def _is_table(name: str) -> bool:
@@ -93,8 +95,12 @@ def tables_in(path: Path) -> list[Source]:
     """A file's table, an archive's tables, or those anywhere under a folder."""
     with reading(str(path)):
         if path.is_dir():
-            inside = [p for p in path.rglob("*") if p.is_file() and _is_table(str(p.relative_to(path)))]
-            found = [t for p in sorted(inside, key=lambda p: natural_order(str(p))) for t in tables_in(p)]
+            inside = [
+                p for p in path.rglob("*") if p.is_file() and _is_table(str(p.relative_to(path)))
+            ]
+            found = [
+                t for p in sorted(inside, key=lambda p: natural_order(str(p))) for t in tables_in(p)
+            ]
         else:
             with path.open("rb") as file:
                 is_zip = file.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
@@ -107,7 +113,9 @@ def tables_in(path: Path) -> list[Source]:
 
 def check_unpacked(name: str, unpacked: int, stored: int) -> None:
     if unpacked > schema.MAX_UNPACKED_BYTES:
-        raise InputError(f"{name} unpacks to more than the limit of {schema.MAX_UNPACKED_BYTES >> 30} GB")
+        raise InputError(
+            f"{name} unpacks to more than the limit of {schema.MAX_UNPACKED_BYTES >> 30} GB"
+        )
     if unpacked > max(schema.RATIO_FROM_BYTES, schema.MAX_PACKING_RATIO * stored):
         raise InputError(
             f"{name} unpacks to more than the limit of {schema.MAX_PACKING_RATIO} times its size; "

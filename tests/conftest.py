@@ -1,0 +1,47 @@
+import importlib
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import hypothesis
+import jax
+import pytest
+
+from experiments import cli
+
+ROOT = Path(__file__).parents[1]
+
+hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
+hypothesis.settings.load_profile("seeded")
+
+# Workers and the commands that they start share one compilation cache.
+_CACHE = ROOT / ".pytest_cache" / "compiled"
+os.environ["JAX_COMPILATION_CACHE_DIR"] = str(_CACHE)
+jax.config.update("jax_compilation_cache_dir", str(_CACHE))
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    path = ROOT.parent / "shared" / "data"
+    if not path.is_dir():
+        pytest.skip("the reference data in ../shared/data is not here")
+    return path
+
+
+class Done(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def job(capsys):
+    """Runs an entry point in this process."""
+
+    def run(name, *arguments):
+        module = importlib.import_module(f"experiments.{name}")
+        code = cli.execute(module.JOB, [str(argument) for argument in arguments])
+        return Done(code, *capsys.readouterr())
+
+    return run

@@ -1,0 +1,73 @@
+"""Slow, obvious versions of the fast paths."""
+
+import numpy as np
+from scipy import optimize, sparse
+
+
+def algorithm_2(raw, worth, c):
+    boosts = np.array(raw, np.float64)
+    for row, r in zip(boosts, np.asarray(worth, np.float64), strict=True):
+        order = sorted(range(len(r)), key=lambda i: (r[i], i))
+        row[order[0]] = 0
+        for below, above in zip(order, order[1:], strict=False):  # noqa: RUF007
+            row[above] = max(row[above], row[below] + c * (r[above] - r[below]))
+    return np.maximum(boosts, 0)
+
+
+def one_auction(bids, quality, boosts, reserves, active, pricing="gsp", weights=(1.0,)):
+    """`[(winner, price per exposure), ...]` by slot."""
+    scores = bids + quality + boosts
+    entrants = [i for i in range(len(bids)) if active[i] and bids[i] >= reserves[i]]
+    order = sorted(entrants, key=lambda i: (-scores[i], i))
+    sales = []
+    for slot, i in enumerate(order[: len(weights)]):
+        rivals = [scores[k] for k in order[1:]] + [-np.inf] * len(weights)
+        least = [max(rival - quality[i] - boosts[i], reserves[i], 0) for rival in rivals]
+        steps = -np.diff([*weights, 0])
+        prices = {
+            "gsp": least[slot],
+            "first_price": bids[i],
+            "vcg": sum(steps[k] * least[k] for k in range(slot, len(weights))) / weights[slot],
+        }
+        sales.append((i, prices[pricing]))
+    return sales + [(-1, 0.0)] * (len(weights) - len(sales))
+
+
+def hard_budgets(bids, quality, boosts, reserves, active, remaining, pricing="gsp", weights=(1.0,)):
+    """Clears `[m, n]` impressions one by one. Returns winners, prices, money left and who is in."""
+    remaining, still_in, sold = np.array(remaining, np.float64), np.ones(bids.shape[1], bool), []
+    for j in range(len(bids)):
+        while True:
+            sales = one_auction(
+                bids[j], quality[j], boosts[j], reserves[j], active[j] & still_in, pricing, weights
+            )
+            owed = [
+                (i, price * weight)
+                for (i, price), weight in zip(sales, weights, strict=True)
+                if i >= 0
+            ]
+            short = [i for i, cost in owed if cost > remaining[i]]
+            if not short:
+                break
+            still_in[short[0]] = False
+        for i, cost in owed:
+            remaining[i] -= cost
+        sold.append(sales)
+    sold = np.array(sold).reshape(len(bids), len(weights), 2)
+    return sold[..., 0].astype(int), sold[..., 1], remaining, still_in
+
+
+def highs_optimum(values, quality, budgets, weights=(1.0,)):
+    """The liquid-welfare LP, over x[impression, advertiser, slot] and each counted value."""
+    (m, n), slots = values.shape, len(weights)
+    exposure = np.array(weights)[None]
+    per_slot = sparse.kron(sparse.eye(m), sparse.kron(np.ones((1, n)), sparse.eye(slots)))
+    per_pair = sparse.kron(sparse.eye(m * n), np.ones((1, slots)))
+    won = sparse.kron(sparse.hstack([sparse.diags(row) for row in values]), exposure)
+    solved = optimize.linprog(
+        -np.append(np.kron(quality.ravel(), weights), np.ones(n)),
+        A_ub=sparse.bmat([[per_slot, None], [per_pair, None], [-won, sparse.eye(n)]]),
+        b_ub=np.append(np.ones(m * slots + m * n), np.zeros(n)),
+        bounds=[(0, 1)] * (m * n * slots) + [(0, None if np.isinf(b) else b) for b in budgets],
+    )
+    return -solved.fun

@@ -1,0 +1,203 @@
+import csv
+import re
+import subprocess
+import sys
+
+import helpers
+import pytest
+from helpers import ROOT, SMALL, results, snapshot
+
+from qboost_jax.io.tables import Table
+
+FIGURES = {"welfare", "commercial_welfare", "optimum", "efficiency", "revenue", "overspend"}
+
+
+def test_train_then_evaluate(job, tmp_path):
+    done = job("train", "--flagfile=quick", *SMALL, "--xi=2", f"--out_dir={tmp_path}/a")
+    assert done.code == 0, done.err
+    assert [line.split()[0] for line in done.out.splitlines()] == [
+        "method",
+        "qboost",
+        "no_boost",
+        "uniform",
+        "uniform_c",
+    ]
+    assert "not a guarantee" in done.err
+    trained = results(tmp_path / "a")
+    assert trained["format"] == 1
+    assert all(set(row) >= FIGURES for row in trained["methods"].values())
+    for plot in ("loss", "welfare_ratio", "frontier", "advertisers"):
+        assert (tmp_path / f"a/{plot}.png").read_bytes().startswith(b"\x89PNG")
+
+    assert (
+        job(
+            "evaluate", f"--policy={tmp_path}/a", "--eval_days=501-502", f"--out_dir={tmp_path}/b"
+        ).out
+        == done.out
+    )
+    assert results(tmp_path / "b")["methods"] == trained["methods"]
+    for seed, same in ((0, True), (1, False)):
+        job("train", *SMALL, "--xi=2", f"--seed={seed}", f"--out_dir={tmp_path}/{seed}")
+        assert (results(tmp_path / str(seed))["methods"] == trained["methods"]) == same
+    assert job("export", f"--policy={tmp_path}/a", f"--out_dir={tmp_path}/export").code == 0
+    assert (tmp_path / "export/offer.jax").exists()
+
+
+def test_a_floor_is_fitted_reported_and_drawn(job, tmp_path):
+    flags = (
+        "--value_units=money",
+        "--methods=uniform_tuned",
+        "--revenue_floor=0.95",
+        "--frontier_floors=0.5",
+    )
+    done = job("train", *SMALL, *flags, f"--out_dir={tmp_path}/a")
+    stored = results(tmp_path / "a")
+    assert re.search(r"uniform_c .* missed", done.out)
+    assert stored["methods"]["qboost"]["fit"]["training_revenue_share"] >= 0.95
+    assert set(stored["frontier"]) == {"qboost", "uniform_tuned"}
+    job(
+        "evaluate",
+        f"--policy={tmp_path}/a",
+        "--methods=",
+        "--eval_days=501,502",
+        f"--out_dir={tmp_path}/b",
+    )
+    assert (
+        results(tmp_path / "b")["methods"]["qboost"]["welfare"]
+        == stored["methods"]["qboost"]["welfare"]
+    )
+
+
+def test_training_on_auctionnets_logs(job, shared, tmp_path):
+    logs = f"--log={shared}/period-7.csv.gz,{shared}/period-8.csv.gz"
+    done = job(
+        "train",
+        logs,
+        "--budget_scale=0.002",
+        "--eval_days=8",
+        "--train_days=10",
+        f"--out_dir={tmp_path}",
+    )
+    assert done.code == 0, done.err
+    rows = results(tmp_path)["methods"]
+    assert rows["qboost"]["days"]["name"] == ["8"]
+    assert rows["qboost"]["efficiency"] > rows["uniform_c"]["efficiency"] + 0.1
+    assert "no period is left" in job("train", logs, "--eval_days=7,8").err
+    assert "no period 9" in job("evaluate", logs, "--eval_days=9").err
+
+
+@pytest.mark.parametrize(
+    ("name", "flag", "message"),
+    [
+        ("train", "--eta=1", "eta must be"),
+        ("train", "--eta=0.999999999999", "eta must be"),
+        ("train", "--xi=nan", "--xi must be a finite"),
+        ("train", "--xi=-1", "xi must be between"),
+        ("train", "--bidders=nobody", "unknown bidder 'nobody'; choose from cpa"),
+        ("train", "--bidders=logged", "needs a --log"),
+        ("train", "--bidders=mix,pid", "cannot be listed"),
+        ("train", "--log=missing.csv", "no such log: 'missing.csv'"),
+        ("train", "--flagfile=missing.flags", "missing.flags"),
+        ("train", "--method=uniform", "no network to train"),
+        ("train", "--methods=best", "unknown method 'best'"),
+        ("train", "--eval_days=2", "also a training day"),
+        ("train", "--eval_days=9-3", "--eval_days takes"),
+        ("train", "--impressions=0", "impressions"),
+        ("train", "--learning_rate=0", "learning_rate must be"),
+        ("train", "--revenue_floor=95", "between 0 and 2"),
+        ("train", "--slots=3", "several slots need"),
+        ("train", "--chunk=100", "power of two"),
+        ("train", "--budget_scale=0.5", "applies to a --log"),
+        ("train", "--processes=2", "go together"),
+        ("train", "--no_such_flag", "no_such_flag"),
+        ("train", "stray", "unexpected argument"),
+        ("evaluate", "--policy=nowhere", "no policy in nowhere"),
+        ("evaluate", "--methods=qboost", "has to be trained"),
+        ("sweep", "--etas=0.5,1", "eta must be"),
+        ("sweep", "--seeds=a", "--seeds must list numbers"),
+        ("reproduce", "--bidders=cpa", "unknown population"),
+    ],
+)
+def test_bad_flags_get_a_message_and_write_nothing(name, flag, message, job, tmp_path):
+    done = job(name, *SMALL, flag, f"--out_dir={tmp_path}/out")
+    assert (done.code, done.out) == (2, "")
+    assert message in done.err
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_nan_loss_is_an_error_and_leaves_no_policy(job, tmp_path):
+    done = job("train", *SMALL, "--learning_rate=1e30", f"--out_dir={tmp_path}")
+    assert done.code == 2
+    assert "loss became NaN on training day 0" in done.err
+    assert not (tmp_path / "policy").exists()
+
+
+def test_a_folder_with_another_run_is_left_alone(job, tmp_path):
+    arguments = ("evaluate", *SMALL, f"--out_dir={tmp_path}")
+    first, before = job(*arguments), snapshot(tmp_path)
+    assert job(*arguments).out == first.out
+    assert "xi was 1.0, now 2.0" in job(*arguments, "--xi=2").err
+    assert "holds another run" in job("train", *arguments[1:]).err
+    assert snapshot(tmp_path) == before
+    (tmp_path / "run.json").unlink()
+    assert "already holds results.json" in job(*arguments).err
+    assert (
+        "as the output folder" in job("evaluate", *SMALL, f"--out_dir={tmp_path}/results.json").err
+    )
+
+
+def test_reproduce_writes_every_table_and_resumes(job, tmp_path):
+    arguments = (
+        "reproduce",
+        *SMALL,
+        "--budget_train_days=4",
+        "--bidders=pid",
+        f"--out_dir={tmp_path}",
+    )
+    done = job(*arguments)
+    assert done.code == 0, done.err
+    page, report = (tmp_path / "report.html").read_text(), snapshot(tmp_path)
+    assert page.count("data:image/png") == 3
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    assert len(list((tmp_path / "tables").iterdir())) == 3 * page.count("<table>") == 45
+    cells = dict(csv.reader((tmp_path / "tables/welfare.csv").read_text().splitlines()))
+    assert cells["qboost (paper)"] == "383.03"
+    assert float(cells["qboost"].split()[0]) > float(cells["no_boost"].split()[0])
+
+    kept = tmp_path / "parts/pid-main.json"
+    written = kept.stat().st_mtime_ns
+    for path in (tmp_path / "parts/pid-xi_10.json", tmp_path / "report.html"):
+        path.unlink()
+    assert job(*arguments).out == done.out
+    assert snapshot(tmp_path) == report
+    assert kept.stat().st_mtime_ns == written
+
+
+def test_table_cells_stay_text():
+    table = Table(["a_b", "50%"], [["<b>|", "1 ± 2"]])
+    assert "<td>&lt;b&gt;|</td>" in table.html()
+    assert r"| \<b>\| | 1 ± 2 |" in table.markdown()
+    assert r"a\_b & 50\% \\" in table.latex()
+
+
+def test_importing_the_package_is_quiet():
+    code = """
+import sys, jax
+before = dict(jax.config.values)
+import qboost_jax, qboost_jax.theory
+assert all(jax.config.values[name] == value for name, value in before.items())
+assert not {"matplotlib", "pyarrow", "polars", "pandas", "torch"} & set(sys.modules)
+assert not jax._src.xla_bridge.backends_are_initialized()
+"""
+    assert subprocess.run([sys.executable, "-c", code], cwd=ROOT, check=False).returncode == 0
+
+
+def test_the_benchmark_runs(job, tmp_path):
+    done = job("benchmark", "--parts=step", "--scale=0.01", f"--out_dir={tmp_path}")
+    assert float(re.search(r"plain JAX, relative difference +(\S+)", done.out)[1]) < 1e-3
+
+
+def test_the_qboost_command_lists_its_jobs():
+    out, _ = helpers.finish(helpers.start("cli", "--help"))
+    assert "train_bidders" in out
+    assert "unknown job 'fly'" in helpers.finish(helpers.start("cli", "fly"), code=2)[1]

@@ -1,0 +1,72 @@
+"""Sharded runs, on CPU devices and on processes that meet over loopback."""
+
+import socket
+
+import helpers
+import jax
+import pytest
+from helpers import finish, results, start
+from jax import export
+
+import qboost_jax as qb
+from qboost_jax.learning.training import _steps
+from qboost_jax.market import tick
+from qboost_jax.market.blocks import pack
+from qboost_jax.market.day import advance
+
+RUN = (*helpers.SMALL, "--train_days=2", "--eval_days=501", "--quality_dynamics=static")
+FLAGS = {"train": RUN, "sweep": (*RUN, "--etas=0.5,0.75,0.9")}
+
+
+def figures(folder):
+    stored = results(folder)
+    rows = stored["cells"] if "cells" in stored else stored["methods"].values()
+    return [row[key] for row in rows for key in ("welfare", "optimum", "revenue")]
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+@pytest.mark.parametrize("layout", ["devices", "processes"])
+@pytest.mark.parametrize("name", FLAGS)
+def test_sharded_runs_agree_with_one_device(name, layout, job, tmp_path):
+    assert job(name, *FLAGS[name], f"--out_dir={tmp_path}/one").code == 0
+    meeting = (f"--coordinator=127.0.0.1:{free_port()}", "--processes=2")
+    launches = (
+        [("--devices=2",)]
+        if layout == "devices"
+        else [(*meeting, f"--process_id={i}") for i in (0, 1)]
+    )
+    processes = [
+        start(name, *FLAGS[name], *flags, f"--out_dir={tmp_path}/many") for flags in launches
+    ]
+    try:
+        outputs = [finish(process)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    assert ["qboost" in out for out in outputs] == [True, False][: len(outputs)]
+    assert figures(tmp_path / "many") == pytest.approx(figures(tmp_path / "one"), rel=1e-4)
+
+
+@pytest.mark.parametrize("name", ["qboost", "qboost_budget"])
+def test_the_training_loop_lowers_for_cuda_and_tpu(name):
+    market = helpers.market(qb.make_bidders("mix", helpers.day(0)))
+    study, day = qb.Study(helpers.market(), helpers.days([0]), fit_days=1), pack(helpers.day(0))
+    train, steps = study.begin(name).state, _steps(study.learner(name))
+
+    def training_block(market, train, terms, block):
+        method = steps.explorer(market, train, terms)
+        state, _ = advance(market, method, tick.start_day(market, method, terms), terms, block)
+        return jax.tree.leaves(steps.finish(market, train, state, terms))
+
+    lowered = export.export(jax.jit(training_block), platforms=("cuda", "tpu"))(
+        market, train, day.terms, day.blocks[0]
+    )
+    assert lowered.platforms == ("cuda", "tpu")
+    assert "custom_call" not in lowered.mlir_module().replace(
+        "custom_call @cu_threefry", ""
+    ).replace("custom_call @mhlo.", "")

@@ -1,0 +1,113 @@
+import dataclasses
+
+import helpers
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qboost_jax as qb
+from experiments.benchmarks.agreement import disagreement
+from experiments.benchmarks.problem import make_problem
+from experiments.benchmarks.timing import HAS_TORCH
+from qboost_jax.boosts.network import BoostNetwork, dropout, init_network
+from qboost_jax.learning.summary import half_width, ratio
+from qboost_jax.learning.sweep import FIGURES
+from qboost_jax.market.blocks import pack
+from qboost_jax.market.day import run_day
+
+
+def test_the_network_is_the_papers():
+    weights = init_network(jax.random.key(0))
+    kernels = [layer["kernel"] for layer in weights["params"].values()]
+    assert [kernel.shape for kernel in kernels] == [(32, 4), (16, 32), (1, 16)]
+    for kernel in kernels:
+        assert 0.7 < np.abs(kernel).max() / (0.01 * np.sqrt(6 / sum(kernel.shape))) <= 1
+    np.testing.assert_allclose(
+        BoostNetwork().apply(weights, jnp.ones((4, 3))), np.log(2) + 0.01, atol=1e-4
+    )
+
+
+def test_dropout_drops_a_fifth_independently():
+    first, second = (
+        np.array(dropout(jnp.ones((32, 8192)), 0.2, jnp.uint32(seed))) for seed in (1, 2)
+    )
+    assert set(first.ravel()) == {0, 1.25}
+    assert (first == 0).mean() == pytest.approx(0.2, abs=0.003)
+    assert np.abs(np.corrcoef(np.r_[first, second]) - np.eye(64)).max() < 0.05
+
+
+def test_our_loss_and_gradient_are_those_of_the_plain_versions():
+    day = helpers.day()
+    problem = make_problem(day.p_values[:64], day.advertisers.cpas, np.random.default_rng(0), 0.25)
+    assert max(disagreement(problem, HAS_TORCH).values()) < 1e-3
+
+
+def test_qboost_learns_and_the_literal_network_does_not():
+    study = qb.Study(helpers.market(quality_dynamics="static"), helpers.days(range(12)))
+    losses = study.train_fully("qboost").losses
+    names = ("qboost", "qboost_literal", "uniform_c")
+    rows = qb.summarise(
+        qb.evaluate({n: study.method(n) for n in names}, study.market, helpers.days([501, 502]))
+    )
+    assert losses[-1, 0] < losses[0, 0] / 4
+    assert rows["qboost"]["efficiency"] > max(0.98, rows["uniform_c"]["efficiency"] + 0.03)
+    assert rows["qboost_literal"]["efficiency"] == pytest.approx(
+        rows["uniform_c"]["efficiency"], abs=0.002
+    )
+
+
+def test_training_makes_one_update_a_tick_from_all_or_some_impressions():
+    def weights(gradient_impressions):
+        study = qb.Study(
+            helpers.market(), helpers.days([0]), gradient_impressions=gradient_impressions
+        )
+        state = study.train_fully("qboost").state
+        assert state.update == 48
+        return state.params.weights["params"]["Layer_2"]["kernel"]
+
+    assert helpers.day(0).counts.max() < 256
+    np.testing.assert_allclose(weights(0), weights(256), atol=2e-3)
+
+
+@pytest.mark.parametrize("auction", [qb.Auction("gsp", (1, 0.8, 0.6))], ids=str)
+def test_qboost_learns_with_several_slots(auction):
+    study = qb.Study(helpers.market(auction=auction), helpers.days(range(8)))
+    chosen = {name: study.method(name) for name in ("qboost", "no_boost")}
+    rows = qb.summarise(qb.evaluate(chosen, study.market, [helpers.day()]))
+    assert 1 >= rows["qboost"]["efficiency"] > max(0.97, rows["no_boost"]["efficiency"] + 0.03)
+
+
+def test_a_sweep_cell_equals_the_single_run_however_it_is_batched():
+    study = qb.Study(helpers.market(quality_dynamics="static"), helpers.days(range(4)))
+    rows = qb.sweep(study, "qboost", [helpers.day()], [0.5, 0.9], [0.5, 2], [3], batch=2)
+    assert len(rows) == 16
+    for row in (row for row in rows if row["method"] == "qboost"):
+        market = helpers.market(quality_dynamics="static", eta=row["eta"], xi=row["xi"], seed=3)
+        method = dataclasses.replace(study, market=market).method("qboost")
+        alone = qb.summarise(qb.evaluate({"qboost": method}, market, [helpers.day()]))["qboost"]
+        assert [row[key] for key in FIGURES] == pytest.approx(
+            [alone[key] for key in FIGURES], rel=1e-4
+        )
+
+
+def test_evaluation_is_deterministic_and_never_above_the_optimum():
+    market, day = helpers.market(value_units="money"), helpers.day()
+    chosen = {name: qb.baseline(name) for name in ("no_boost", "myerson", "bsp_am")}
+    rows = qb.summarise(qb.evaluate(chosen, market, [day]))
+    for name, row in rows.items():
+        assert (
+            row["welfare"] < row["optimum_lower"] <= row["optimum"] < 1.001 * row["optimum_lower"]
+        )
+        assert row["ratio_by_tick"][-1] == pytest.approx(row["efficiency"])
+        assert row["revenue"] == pytest.approx(
+            run_day(market, chosen[name], pack(day)).state.history.spend.sum(), rel=1e-5
+        )
+        assert "budgets bind" in row["eta_caveats"]
+    assert len({row["optimum"] for row in rows.values()}) == 3  # Each saw its own quality scores.
+
+
+def test_intervals_by_hand():
+    assert half_width([1, 2, 3]) == pytest.approx(4.3027 / 3**0.5, rel=1e-4)
+    assert half_width([1]) is None
+    assert ratio([2, 20, 200], [1, 10, 100]) == {"mean": 2, "ci95": 0}

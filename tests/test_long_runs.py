@@ -1,0 +1,155 @@
+import errno
+import json
+import os
+import shutil
+import signal
+import time
+
+import filelock
+import helpers
+import pytest
+from helpers import ROOT, finish, results, snapshot, start
+
+import qboost_jax as qb
+from qboost_jax.io import checkpoints
+from qboost_jax.io.logs.reader import read_log
+
+RUN = (*helpers.SMALL, "--train_days=24", "--checkpoint_seconds=0")
+STORED = ROOT / "tests" / "stored"
+
+
+def days_saved(folder):
+    return sorted(int(path.name[4:]) for path in (folder / "checkpoints").glob("day-*"))
+
+
+def stop_when(process, condition, number):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline, process.communicate()
+        time.sleep(0.002)
+    process.send_signal(number)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_killed_and_interrupted_runs_end_as_an_uninterrupted_one(job, tmp_path):
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    expected = job("train", *RUN, f"--out_dir={whole}").out
+    moments = (
+        (lambda: days_saved(broken), signal.SIGKILL),
+        (
+            lambda: (
+                days_saved(broken)[-1:] >= [5] and any(broken.glob("checkpoints/.partial-day*"))
+            ),
+            signal.SIGKILL,
+        ),
+        (lambda: days_saved(broken)[-1:] >= [12], signal.SIGINT),
+        (lambda: (broken / "policy").exists(), signal.SIGKILL),
+    )
+    for condition, number in moments:
+        process = start("train", *RUN, f"--out_dir={broken}")
+        stop_when(process, condition, number)
+        _, err = finish(process, 130 if number == signal.SIGINT else -number)
+        assert ("run the same command again" in err) == (number == signal.SIGINT)
+        assert not (broken / "results.json").exists()
+    done = job("train", *RUN, f"--out_dir={broken}")
+    assert "resuming after day 24" in done.err
+    assert (done.out, results(broken)) == (expected, results(whole))
+    assert (broken / "policy/params.npz").read_bytes() == (whole / "policy/params.npz").read_bytes()
+
+
+@pytest.fixture
+def unfinished(job, tmp_path, monkeypatch):
+    """A run that a full disk stopped while it saved its third day."""
+    real = os.fsync
+
+    def fills_up(descriptor):
+        if days_saved(tmp_path) == [1, 2]:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        real(descriptor)
+
+    arguments = ("train", *helpers.SMALL, "--checkpoint_seconds=0", f"--out_dir={tmp_path}")
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fills_up)
+        done = job(*arguments)
+    assert done.code == 2
+    assert "No space left on device" in done.err
+    return arguments
+
+
+def test_a_full_disk_keeps_the_last_checkpoint(job, unfinished, tmp_path):
+    assert sorted(path.name for path in (tmp_path / "checkpoints").iterdir()) == ["day-1", "day-2"]
+    assert "resuming after day 2" in job(*unfinished).err
+
+
+@pytest.mark.parametrize("damage", ["cut", "flipped", "no manifest"])
+def test_a_damaged_checkpoint_is_named_and_the_one_before_it_stays(
+    damage, job, unfinished, tmp_path
+):
+    newest = tmp_path / "checkpoints/day-2"
+    if damage == "no manifest":
+        (newest / "checkpoint.json").unlink()
+    for path in (p for p in newest.glob("arrays/**/d/*") if damage != "no manifest"):
+        content = path.read_bytes()
+        half = len(content) // 2
+        path.write_bytes(
+            content[:half] + (b"" if damage == "cut" else bytes(x ^ 1 for x in content[half:]))
+        )
+    before = snapshot(tmp_path)
+    done = job(*unfinished)
+    assert done.code == 2
+    assert "day-2 is damaged; delete that folder to resume from day-1" in done.err
+    assert snapshot(tmp_path) == before
+    shutil.rmtree(newest)
+    assert "resuming after day 1" in job(*unfinished).err
+
+
+def test_changed_flags_and_a_second_process_are_refused(job, unfinished, tmp_path):
+    before = snapshot(tmp_path)
+    assert "seed was 0, now 1" in job(*unfinished, "--seed=1").err
+    with filelock.FileLock(tmp_path / ".lock"):
+        assert "another process is using" in job(*unfinished).err
+    assert snapshot(tmp_path) == before
+
+
+def test_the_budget_learner_and_responding_bidders_resume_exactly(tmp_path):
+    market = helpers.market(qb.make_bidders("best_response", helpers.day(0)), value_units="money")
+    study = qb.Study(market, helpers.days(range(3)), fit_days=1)
+    first, *_, last = study.train("qboost_budget")
+    checkpoints.save(tmp_path, first)
+    *_, resumed = study.train(
+        "qboost_budget", checkpoints.restore(tmp_path, study.begin("qboost_budget"))
+    )
+    assert (resumed.losses == last.losses).all()
+    assert (resumed.bidders.level == last.bidders.level).all() and last.bidders.level.any()
+
+
+@pytest.mark.parametrize("version", sorted(path.name for path in STORED.glob("format-*")))
+def test_what_each_format_stored_still_opens(version, job, tmp_path):
+    stored = shutil.copytree(STORED / version, tmp_path / version)
+    flags = (f"--log={stored}/log", "--budget_scale=1", "--eval_days=2")
+    assert read_log(stored / "log").period("2").counts.sum() > 0
+    for name in ("qboost", "qboost_budget"):
+        done = job("evaluate", *flags, f"--policy={stored / name}", f"--out_dir={tmp_path / name}")
+        assert done.code == 0, done.err
+        now, then = (results(folder / name)["methods"][name] for folder in (tmp_path, stored))
+        assert (now["welfare"], now["revenue"]) == pytest.approx(
+            (then["welfare"], then["revenue"]), rel=1e-3
+        )
+
+    again = ("train", *flags, "--train_days=2", f"--out_dir={stored}/qboost")
+    finished = job(*again)
+    assert "already finished" in finished.err
+    (stored / "qboost/results.json").unlink()
+    resumed = job(*again)
+    assert "resuming after day 2" in resumed.err
+    assert resumed.out.split()[:20] == finished.out.split()[:20]
+
+
+def test_newer_and_damaged_policies_are_refused(tmp_path):
+    folder = shutil.copytree(STORED / "format-1/qboost/policy", tmp_path / "policy")
+    (folder / "params.npz").write_bytes((folder / "params.npz").read_bytes()[:900])
+    with pytest.raises(qb.InputError, match=r"params\.npz is damaged"):
+        qb.load_policy(folder)
+    (folder / "policy.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(qb.InputError, match=r"format 99.*upgrade"):
+        qb.load_policy(folder)

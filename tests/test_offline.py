@@ -1,0 +1,46 @@
+"""Each algorithm on a two-step problem whose best policy is known.
+
+The state is `(step, x)` and the action `a = log(multiplier) ∈ [-1, 1]`. In the first step `x` is a
+random ±1 and nothing is paid, but `x` becomes `−a·x`. The second step pays `x`, whatever is done.
+So the best first action is `−x`, which only a learner that looks ahead can find.
+"""
+
+import numpy as np
+import pytest
+
+from qboost_jax.bidders.offline.algorithms import ALGORITHMS
+from qboost_jax.bidders.offline.data import Transitions
+from qboost_jax.bidders.offline.loop import train_agent
+
+STARTS = np.array([[0, -1], [0, 1]], np.float32)
+
+
+def logged(behaviour, episodes=4000):
+    rng = np.random.default_rng(0)
+    x = rng.choice([-1.0, 1.0], episodes)
+    actions, zeros = behaviour(rng, x), np.zeros(episodes)
+    first, second = np.c_[zeros, x], np.c_[zeros + 1, -actions * x]
+    columns = (
+        np.r_[first, second],
+        np.exp(np.r_[actions, rng.uniform(-1, 1, episodes)]),
+        np.r_[zeros, second[:, 1]],
+        np.r_[second, second],
+        np.r_[zeros, zeros + 1],
+    )
+    return Transitions(*(column.astype(np.float32) for column in columns))
+
+
+def test_cloning_recovers_a_noisy_expert():
+    data = logged(lambda rng, x: -0.6 * x + rng.uniform(-0.3, 0.3, len(x)))
+    agent = train_agent(ALGORITHMS["bc"], data, seed=0, steps=600)
+    np.testing.assert_allclose(np.log(agent(STARTS)), [0.6, -0.6], atol=0.05)
+
+
+@pytest.mark.parametrize("name", [name for name in ALGORITHMS if name != "bc"])
+def test_reinforcement_learners_beat_the_random_policy_that_they_were_shown(name):
+    agent = train_agent(
+        ALGORITHMS[name], logged(lambda rng, x: rng.uniform(-1, 1, len(x))), seed=0, steps=800
+    )
+    returns = -STARTS[:, 1] * np.log(agent(STARTS))  # 0 for the logged policy, 1 at best.
+    # BCQ stays within the middle of the logged actions by design.
+    assert returns.min() > (0.3 if name == "bcq" else 0.7)
