@@ -108,7 +108,7 @@ def _cache_compilations() -> None:
     import jax
 
     folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "qboost-jax")
-    if jax.config.jax_compilation_cache_dir is None:
+    if jax.config.values["jax_compilation_cache_dir"] is None:
         try:
             folder.mkdir(parents=True, exist_ok=True)
         except OSError:

@@ -39,7 +39,7 @@ def prepared(study: Study, name: str, floor: float | None) -> BoostMethod:
     if methods.parse(name).base in methods.TRAINED and name not in study.policies:
         with runtime.progress(f"training {name}", len(study.days)) as advance:
             study.train_fully(name, advance)
-    if study.is_fitted(name, floor):
+    if study.is_fitted(name, floor) and (name, floor) not in study.fits:
         say(f"fitting {name}" + ("" if floor is None else f" for a revenue floor of {floor:g}"))
     return study.method(name, floor)
 
@@ -48,9 +48,7 @@ def _fit_report(study: Study, name: str, floor: float | None) -> Row:
     trial = study.fit(name, floor)
     met = floor is None or trial.safe_revenue >= floor
     if not met:
-        say(
-            f"warning: on training days no setting of {name} kept {floor:g} of revenue; using the nearest"
-        )
+        say(f"warning: no setting of {name} kept {floor:g} of revenue; using the nearest")
     return {
         **trial.knobs._asdict(),
         "revenue_floor": floor,

@@ -12,11 +12,9 @@ from qboost_jax.learning.study import Study
 from qboost_jax.market.blocks import Layout
 
 #: Taken from the policy's own training run, unless given.
-_INHERITED = (
-    "value_units", "budget_rule", "quality_dynamics", "eta", "xi", "auction", "slots", "slot_weights",
-)  # fmt: skip
-_INHERITED_IF_GENERATED = ("bidders", "impressions", "advertisers", "train_days")
 _FORMAT = ("auction", "slots", "slot_weights")
+_INHERITED = ("value_units", "budget_rule", "quality_dynamics", "eta", "xi", *_FORMAT)
+_INHERITED_IF_GENERATED = ("bidders", "impressions", "advertisers", "train_days")
 
 
 def define(flags: FlagValues) -> None:

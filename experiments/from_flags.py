@@ -39,10 +39,10 @@ def say(message: str) -> None:
 def parsed(flags: FlagValues, name: str, kind: Callable[[str], T]) -> list[T]:
     """A list flag's distinct items, as numbers."""
     try:
-        return list(dict.fromkeys(map(kind, flags[name].value)))
+        return list(dict.fromkeys(map(kind, getattr(flags, name))))
     except ValueError as error:
         raise InputError(
-            f"--{name} must list numbers, got {','.join(flags[name].value)}"
+            f"--{name} must list numbers, got {','.join(getattr(flags, name))}"
         ) from error
 
 
@@ -172,7 +172,7 @@ def check_early(flags: FlagValues) -> None:
 
 def study_of(flags: FlagValues, market: Market, days: Sequence[Day], layout: Layout) -> Study:
     names = ("learning_rate", "tau_start", "tau_end")
-    settings = {name: flags[name].value for name in names}
+    settings = {name: getattr(flags, name) for name in names}
     if days:
         schedule_for(days, **settings)
     return Study(
@@ -200,7 +200,7 @@ class Experiment:
 
 
 def experiment_of(flags: FlagValues, days: Days, layout: Layout) -> Experiment:
-    flags.bidders = flags.bidders or ("logged" if days.has_bids else "cpa")
+    flags["bidders"].value = flags.bidders or ("logged" if days.has_bids else "cpa")
     if flags.bidders == "logged" and not days.has_bids:
         raise InputError("--bidders=logged needs a --log with a bid column")
     if "online_lp" in flags.bidders and days.earlier.name in [

@@ -59,7 +59,7 @@ def _introduction(flags: FlagValues, days: from_flags.Days) -> str:
         f"{flags.impressions:,} impressions a day; {flags.train_days} training days "
         f"({flags.budget_train_days} for qboost_budget); evaluation days: {len(days.evaluation)}; "
         f"seed {flags.seed}; η = {flags.eta:g}; {flags.budget_rule} budgets; "
-        f"{flags.quality_dynamics} quality dynamics. Each ± is a 95% interval over evaluation days, "
+        f"{flags.quality_dynamics} quality dynamics. Each ± is a 95% interval over those days, "
         "paired where two methods are compared. The paper does not give its traffic size, so "
         "compare efficiencies and rankings with its rows, not absolute figures."
     )

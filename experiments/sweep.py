@@ -21,6 +21,7 @@ def define(flags: FlagValues) -> None:
     definer.integer(
         "batch", None, "Cells trained at once; by default what fits 512 MB.", lower_bound=1
     )
+    definer.boolean("vectorise", None, "Batches each operation over cells; by default, off a CPU.")
 
 
 def _table(rows: list[Row]) -> tables.Table:
@@ -64,7 +65,8 @@ def run(flags: FlagValues) -> None:
             with runtime.progress("cell-days", cells * (len(study.days) + len(days))) as advance:
                 rows = sweep(
                     study, flags.method, days, etas, xis, seeds, baselines=baselines,
-                    revenue_floor=flags.revenue_floor, batch=flags.batch, mesh=mesh, on_day=advance,
+                    revenue_floor=flags.revenue_floor, batch=flags.batch, mesh=mesh,
+                    vectorise=flags.vectorise, on_day=advance,
                 )  # fmt: skip
             files.write_text(folder / "sweep.csv", tables.csv_text(rows))
             plots.save(plots.heat_maps(rows, flags.method), folder / "heat_maps.png")

@@ -59,8 +59,8 @@ def run(flags: FlagValues) -> None:
         progress = _train(flags, study, saved, folder)
         plots.save(plots.loss(flags.method, progress.losses), folder / "loss.png")
         study.adopt(flags.method, progress.state.params)
-        comparison.prepared(study, flags.method, flags.revenue_floor)
         if not (folder / "policy").exists():
+            comparison.prepared(study, flags.method, flags.revenue_floor)
             policy = study.policy(flags.method, flags.revenue_floor)
             settings = {**experiment.config, **policy.settings}
             save_policy(dataclasses.replace(policy, settings=settings), folder / "policy")

@@ -1,4 +1,4 @@
-"""Small markets and commands that several test files share, in few shapes so that little compiles."""
+"""Small markets and commands that test files share, in few shapes so that little compiles."""
 
 import dataclasses
 import json

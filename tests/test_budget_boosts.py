@@ -210,7 +210,8 @@ start_day, next_tick, offer = (
 )
 budgets, cpas, values, quality = (np.load("in.npz")[f"arr_{i}"] for i in range(4))
 state = start_day(budgets, cpas, np.float32(50), values[0], quality[0])
-state = next_tick(state, budgets / 2, budgets / 3, np.float32(0.5), np.float32(60), values[1], quality[1])
+so_far = (budgets / 2, budgets / 3, np.float32(0.5))
+state = next_tick(state, *so_far, np.float32(60), values[1], quality[1])
 np.savez("out.npz", *(offer(state, values[:k], quality[:k], values[:k] > 0.02) for k in (1, 7)))
 assert "qboost_jax" not in sys.modules and "flax" not in sys.modules
 """

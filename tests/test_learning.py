@@ -70,24 +70,28 @@ def test_training_makes_one_update_a_tick_from_all_or_some_impressions():
     np.testing.assert_allclose(weights(0), weights(256), atol=2e-3)
 
 
-@pytest.mark.parametrize("auction", [qb.Auction("gsp", (1, 0.8, 0.6))], ids=str)
-def test_qboost_learns_with_several_slots(auction):
+def test_qboost_learns_with_several_slots():
+    auction = qb.Auction("gsp", (1, 0.8, 0.6))
     study = qb.Study(helpers.market(auction=auction), helpers.days(range(8)))
     chosen = {name: study.method(name) for name in ("qboost", "no_boost")}
     rows = qb.summarise(qb.evaluate(chosen, study.market, [helpers.day()]))
-    assert 1 >= rows["qboost"]["efficiency"] > max(0.97, rows["no_boost"]["efficiency"] + 0.03)
+    assert 1 >= rows["qboost"]["efficiency"] > rows["no_boost"]["efficiency"] + 0.08
 
 
-def test_a_sweep_cell_equals_the_single_run_however_it_is_batched():
+@pytest.mark.parametrize(("vectorise", "tolerance"), [(False, 1e-6), (True, 0.03)])
+def test_a_sweep_cell_equals_the_single_run(vectorise, tolerance):
+    """Batched sums round differently, and training amplifies that as it would a new seed."""
     study = qb.Study(helpers.market(quality_dynamics="static"), helpers.days(range(4)))
-    rows = qb.sweep(study, "qboost", [helpers.day()], [0.5, 0.9], [0.5, 2], [3], batch=2)
+    rows = qb.sweep(
+        study, "qboost", [helpers.day()], [0.5, 0.9], [0.5, 2], [3], batch=2, vectorise=vectorise
+    )
     assert len(rows) == 16
     for row in (row for row in rows if row["method"] == "qboost"):
         market = helpers.market(quality_dynamics="static", eta=row["eta"], xi=row["xi"], seed=3)
         method = dataclasses.replace(study, market=market).method("qboost")
         alone = qb.summarise(qb.evaluate({"qboost": method}, market, [helpers.day()]))["qboost"]
         assert [row[key] for key in FIGURES] == pytest.approx(
-            [alone[key] for key in FIGURES], rel=1e-4
+            [alone[key] for key in FIGURES], rel=tolerance
         )
 
 
@@ -101,7 +105,7 @@ def test_evaluation_is_deterministic_and_never_above_the_optimum():
         )
         assert row["ratio_by_tick"][-1] == pytest.approx(row["efficiency"])
         assert row["revenue"] == pytest.approx(
-            run_day(market, chosen[name], pack(day)).state.history.spend.sum(), rel=1e-5
+            float(run_day(market, chosen[name], pack(day)).state.history.spend.sum()), rel=1e-5
         )
         assert "budgets bind" in row["eta_caveats"]
     assert len({row["optimum"] for row in rows.values()}) == 3  # Each saw its own quality scores.

@@ -1,4 +1,4 @@
-"""The archives here are made up, in TorchScript's layout. Set AUCTIONNET_DIR to try the real ones."""
+"""The archives here are made up, in TorchScript's layout. AUCTIONNET_DIR adds the real ones."""
 
 import csv
 import io

@@ -61,7 +61,9 @@ def test_absent_advertisers_change_nobodys_boost():
     present = np.random.default_rng(0).random(raw.shape) < 0.6
     present[:, 4] = True
     worth = (values + quality) * present
-    boosts = np.array(projections.c_layer(*map(jnp.asarray, (raw.T, worth.T)), 2.0, present.T)).T
+    boosts = np.array(
+        projections.c_layer(*map(jnp.asarray, ((raw - 2 * worth).T, worth.T)), 2.0, present.T)
+    ).T
     for got, z, r, mask in zip(boosts, raw, worth, present, strict=True):
         np.testing.assert_allclose(
             got[mask], references.algorithm_2([z[mask]], [r[mask]], 2)[0], atol=1e-5

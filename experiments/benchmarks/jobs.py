@@ -1,5 +1,6 @@
 """Speed and memory of evaluation, logs, sweeps and serving."""
 
+import functools
 import itertools
 import os
 import subprocess
@@ -15,6 +16,7 @@ from experiments.benchmarks.timing import Figures, peak_gigabytes, seconds, time
 from experiments.benchmarks.training import normals_seconds
 from qboost_jax.bidders.cpa import cpa
 from qboost_jax.io.logs.writer import log_writer
+from qboost_jax.learning.policy import ServingState
 from qboost_jax.market.auctionnet import FULL_SIZE
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
@@ -100,7 +102,7 @@ def log(scale: float) -> Figures:
 
 
 def sweep(scale: float) -> Figures:
-    """A 3 × 3 sweep of the quick size against nine commands; each side starts with an empty cache."""
+    """A 3 × 3 sweep of the quick size against nine commands, each side from an empty cache."""
     size = ("--flagfile=quick", f"--impressions={max(round(20_000 * scale), 500)}")
     etas, xis = ("0.5", "0.75", "0.9"), ("0.1", "1", "10")
     with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
@@ -119,19 +121,20 @@ def sweep(scale: float) -> Figures:
     }
 
 
+def _request(policy: qb.Policy, state: ServingState, values: np.ndarray) -> list[np.ndarray]:
+    return [np.asarray(x) for x in policy.offer(state, values, values)]
+
+
 def serving(scale: float) -> Figures:
     """`Policy.offer` on one request with 48 candidates, from NumPy arrays back to NumPy arrays."""
     day = qb.auctionnet_day(0, 2000)
     study = qb.Study(qb.make_market(cpa(), value_units="money"), [day])
     values = (day.p_values[0] * day.advertisers.cpas).astype(np.float32)
-    figures = {}
+    figures: Figures = {}
     for name in ("qboost", "qboost_budget"):
         policy = study.adopt(name, study.begin(name).state.params)
         state = policy.start_day(day.advertisers.budgets, day.advertisers.cpas, 100, values, values)
-
-        def request(policy: qb.Policy = policy, state: object = state) -> list[np.ndarray]:
-            return [np.asarray(x) for x in policy.offer(state, values, values)]  # type: ignore[arg-type]
-
+        request = functools.partial(_request, policy, state, values)
         request()
         median, slow = 1e6 * np.quantile([seconds(request) for _ in range(2000)], [0.5, 0.99])
         figures |= {f"{name}, median µs": median, f"{name}, 99th percentile µs": slow}

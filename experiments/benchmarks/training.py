@@ -80,11 +80,9 @@ def normals_seconds(scale: float) -> float:
     return timed(lambda: np.random.default_rng().standard_normal(round(24e6 * scale)))[0]
 
 
-def _study(days: int, impressions: float, advertisers: int = 48, **settings: int) -> qb.Study:
+def _study(days: int, impressions: float, advertisers: int = 48) -> qb.Study:
     market = qb.make_market(cpa(), quality_dynamics="static")
-    return qb.Study(
-        market, qb.AuctionNetDays(range(days), round(impressions), advertisers), **settings
-    )  # type: ignore[arg-type]
+    return qb.Study(market, qb.AuctionNetDays(range(days), round(impressions), advertisers))
 
 
 def _day_seconds(study: qb.Study) -> tuple[float, float]:
@@ -102,7 +100,8 @@ def day(scale: float) -> Figures:
         "ours, compile s": compiling,
         "peak after 4 days, GB": peak_gigabytes(),
     }
-    sampled, exact = (_study(12, FULL_SIZE * scale, gradient_impressions=n) for n in (256, 0))
+    sampled = _study(12, FULL_SIZE * scale)
+    exact = dataclasses.replace(sampled, gradient_impressions=0)
     sampled.train_fully("qboost")
     figures["peak after 12 more, GB"] = peak_gigabytes()
     figures["with exact gradients, s"] = seconds(lambda: exact.train_fully("qboost")) / len(

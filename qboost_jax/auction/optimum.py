@@ -105,6 +105,8 @@ class _Search:
 
         Returns the welfare of the mixture that the LP's duals describe, and the minimiser.
         """
+        if self.upper <= 0:
+            return 0.0, self.multipliers
         values, qualities = np.array(self.values), np.array(self.qualities)
         box = np.clip(self.multipliers[:, None] + [-radius, radius], 0, 1)
         solved = optimize.linprog(

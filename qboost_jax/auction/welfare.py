@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from qboost_jax.auction.clearing import SECOND_PRICE, Auction, advertiser_major, rank
+from qboost_jax.auction.clearing import SECOND_PRICE, Auction, advertiser_major, of_winner, rank
 
 
 def liquid_welfare(
@@ -24,35 +24,22 @@ def soft_exposure(
 ) -> jax.Array:
     """Each advertiser's soft share of exposure, `[advertisers, impressions]`.
 
-    One slot is the paper's soft-max of `scores / τ`. Each further slot is a soft-max again, with
-    every advertiser weighted by the share of it that higher slots left over (the relaxed top-k
-    of Xie and Ermon, 2019, with the weight outside the temperature). As τ → 0 the shares become
-    the hard allocation.
+    Slot `k` is shared by `softmax(−|k-th highest score − score| / τ)`: SoftSort (Prillo and
+    Eisenschlos, 2020). For the top slot that is the paper's soft-max, and as τ → 0 the shares
+    become the hard allocation.
     """
-    nobody = jnp.finfo(scores.dtype).min
-    logits = jnp.where(active, scores / tau, nobody)
-    exposure = jnp.zeros_like(scores)
-    filled = active.sum(axis=0)
-    for slot, weight in enumerate(auction.weights):
-        share = jnp.where(active & (filled > slot), jax.nn.softmax(logits, axis=0), 0)
-        exposure += weight * share
-        if slot + 1 < auction.slots:
-            logits = jnp.where(active, _left_over(logits), nobody)
-    return exposure
 
+    def shares(logits: jax.Array) -> jax.Array:
+        return jax.nn.softmax(jnp.where(active, logits / tau, jnp.finfo(scores.dtype).min), axis=0)
 
-def _left_over(logits: jax.Array) -> jax.Array:
-    """`logits + log(1 − softmax(logits))`, exact even when the leader's share rounds to 1.
-
-    That sum leaves the leader level with the rest, however far ahead it was; counting the log
-    twice puts it as far behind, so that a clear winner does not take a second slot.
-    """
-    leader, _ = rank(jax.lax.stop_gradient(logits), 1)
-    leads = jnp.arange(len(logits))[:, None] == leader
-    total = jax.nn.logsumexp(logits, axis=0)
-    rest = jax.nn.logsumexp(jnp.where(leads, jnp.finfo(logits.dtype).min / 4, logits), axis=0)
-    share = jnp.where(leads, 0, jnp.exp(logits - total))
-    return logits + 2 * jnp.where(leads, rest - total, jnp.log1p(-jnp.minimum(share, 0.5)))
+    scores = jnp.where(active, scores, 0)
+    exposure = auction.weights[0] * shares(scores)
+    if auction.slots > 1:
+        holders, _ = rank(jnp.where(active, jax.lax.stop_gradient(scores), -jnp.inf), auction.slots)
+        levels = of_winner(scores, holders)
+        for weight, holder, level in list(zip(auction.weights, holders, levels, strict=True))[1:]:
+            exposure += weight * (holder >= 0) * shares(-jnp.abs(level - scores))
+    return jnp.where(active, exposure, 0)
 
 
 def hard_exposure(

@@ -60,9 +60,13 @@ def running_max_sorted(residual: jax.Array, worth: jax.Array) -> jax.Array:
 
 
 def c_layer(
-    raw: jax.Array, worth: jax.Array, c: ArrayLike, present: jax.Array | None = None
+    residual: jax.Array, worth: jax.Array, c: ArrayLike, present: jax.Array | None = None
 ) -> jax.Array:
-    """Algorithm 2 on `[advertisers, impressions]` arrays. Absent advertisers change nothing."""
+    """Algorithm 2 for the raw boosts `c × worth + residual`, all `[advertisers, impressions]`.
+
+    Taking the residual saves adding `c × worth` and subtracting it again, whose rounding would
+    decide where a nearly flat network's gradient goes. Absent advertisers change nothing.
+    """
     ranking = jax.lax.stop_gradient(worth)
     if present is not None:
         ranking = jnp.where(present, ranking, jnp.inf)
@@ -70,7 +74,7 @@ def c_layer(
     is_lowest = jnp.arange(len(worth))[:, None] == lowest
     running_max = running_max_pairwise if len(worth) <= PAIRWISE_LIMIT else running_max_sorted
     slope = c * worth
-    boosts = slope + running_max(jnp.where(is_lowest, 0, raw) - slope, ranking)
+    boosts = slope + running_max(jnp.where(is_lowest, -slope, residual), ranking)
     return jnp.where(is_lowest | (boosts < 0), 0, boosts)
 
 
@@ -84,7 +88,7 @@ def project_c_competitive(
     feasible point: `project_euclidean` is.
     """
     z, v, q = advertiser_major(raw, values, quality)
-    return c_layer(z, v + q, c).T
+    return c_layer(z - c * (v + q), v + q, c).T
 
 
 def isotonic(sums: jax.Array, weights: jax.Array) -> jax.Array:

@@ -52,9 +52,8 @@ class QBoost:
         if not self.project:
             return raw
         worth = lots.values + lots.quality
-        if not self.literal:
-            raw += context.c * worth
-        return c_layer(raw, worth, context.c, lots.present)
+        residual = raw - context.c * worth if self.literal else raw
+        return c_layer(residual, worth, context.c, lots.present)
 
     def __call__(self, params: QBoostParams, state: Tree, context: Context, lots: Lots) -> Offer:
         return params.knobs.offer(self.boosts(params.weights, context, lots), context, lots)

@@ -118,8 +118,8 @@ def forecast(weights: Tree, features: jax.Array) -> Plan:
 def boosts(plan: Plan, context: Context, lots: Lots) -> jax.Array:
     """`(c + gain) × (μ v + q)` made c-competitive by Algorithm 2; gains are in units of bids."""
     worth = plan.multipliers[:, None] * lots.values + lots.quality
-    slope = context.c + plan.gains * context.money_per_value.mean()
-    return c_layer(slope[:, None] * worth, worth, context.c, lots.present)
+    gains = plan.gains * context.money_per_value.mean()
+    return c_layer(gains[:, None] * worth, worth, context.c, lots.present)
 
 
 def init(params: BudgetParams, context: Context) -> BudgetState:

@@ -22,6 +22,6 @@ def load_agent(name: str, folder: files.PathLike = SHIPPED) -> Agent:
     """Reads what `train_bidders` wrote; by default, the weights shipped with the package."""
     algorithm = ALGORITHMS[name]
     networks = jax.eval_shape(lambda: algorithm.policy(algorithm.init(jax.random.key(0), FEATURES)))
-    scaler = Scaler(*(np.zeros(shape) for shape in (FEATURES, FEATURES, (), ())))
+    scaler = Scaler._make(np.zeros(shape) for shape in (FEATURES, FEATURES, (), ()))
     params = files.read_tree(Path(folder) / f"{name}.npz", (scaler, networks))
     return Agent(algorithm.apply, jax.device_put(params))

@@ -6,7 +6,6 @@ import re
 from pathlib import Path
 
 import jax
-import numpy as np
 import orbax.checkpoint as ocp
 
 from qboost_jax.errors import InputError
@@ -26,11 +25,13 @@ def _checkpointer() -> ocp.Checkpointer:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
-def _checksum(arrays: dict[str, np.ndarray]) -> str:
-    digest = hashlib.sha256()
-    for name in sorted(arrays):
-        digest.update(name.encode() + np.ascontiguousarray(arrays[name]).tobytes())
-    return digest.hexdigest()
+def _checksums(folder: Path) -> dict[str, str]:
+    """Of the files that hold the tree, so that damage is found before orbax opens them."""
+    return {
+        path.relative_to(folder).as_posix(): hashlib.sha256(path.read_bytes()).hexdigest()
+        for path in sorted((folder / "arrays").rglob("*"))
+        if path.is_file() and path.name != "commit_success.txt"  # Only a marker.
+    }
 
 
 def _saved(folder: Path) -> list[Path]:
@@ -52,7 +53,7 @@ def save(folder: Path, progress: Progress) -> None:
         except ValueError as error:  # How the storage library reports a failed write.
             full = re.search("No space left on device|File too large|quota exceeded", str(error))
             raise OSError(full[0] if full else str(error)[:200]) from error
-        files.write_json(draft / "checkpoint.json", {"sha256": _checksum(arrays)})
+        files.write_json(draft / "checkpoint.json", {"sha256": _checksums(draft)})
     for old in _saved(folder)[:-_KEPT]:
         doomed = old.with_name(".partial-old")  # So that a half-deleted one is never found.
         files.remove(doomed)
@@ -70,12 +71,13 @@ def restore(folder: Path, fresh: Progress) -> Progress:
         stored = files.read_json(path / "checkpoint.json", "sha256")
     except InputError as error:
         raise error if "upgrade" in str(error) else damaged from error
+    if not _checksums(path).items() >= dict(stored["sha256"]).items():
+        raise damaged
     try:
         arrays = _checkpointer().restore((path / "arrays").resolve())
-        intact = _checksum(arrays) == stored["sha256"]
-    except Exception as error:  # Orbax and its storage library raise many kinds.
+    except (OSError, ValueError) as error:
         raise damaged from error
-    if not intact:
-        raise damaged
     restored = files.fill(to_host(fresh), arrays, path)
-    return Progress(*jax.device_put(restored[:2]), restored.losses)
+    return Progress(
+        jax.device_put(restored.state), jax.device_put(restored.bidders), restored.losses
+    )

@@ -1,4 +1,4 @@
-"""Exports a policy with `jax.export`, to be served by a process that has JAX and nothing of ours."""
+"""Exports a policy with `jax.export`, for a process that has JAX and nothing of ours."""
 
 from collections.abc import Callable
 
@@ -31,7 +31,7 @@ def export_policy(policy: Policy, advertisers: int, folder: files.PathLike) -> N
     opening |= {"mean_values": vector, "mean_quality": vector}
     shapes, structure = jax.tree.flatten(jax.eval_shape(policy.start_day, *opening.values()))
     state = [jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in shapes]
-    news = News(vector, vector, number, number, vector, vector)._asdict()
+    news = News._make((vector, vector, number, number, vector, vector))._asdict()
 
     def start_day(*arguments: jax.Array) -> list[jax.Array]:
         return jax.tree.leaves(policy.start_day(*arguments))

@@ -74,7 +74,7 @@ def check_format(path: Path, version: object) -> None:
         raise InputError(f"{path} has no format version; qboost-jax did not write it")
     if version > FORMAT:
         raise InputError(
-            f"{path} has format {version}, and this release reads up to {FORMAT}; upgrade qboost-jax"
+            f"{path} has format {version}, newer than this release's {FORMAT}; upgrade qboost-jax"
         )
 
 

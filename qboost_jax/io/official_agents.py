@@ -80,7 +80,8 @@ _MODEL_BASED = (
     ("model/policy_model/best_policy.pt",),
     _squashed,
     (
-        "actor.backbone.networks.0 actor.backbone.networks.2 actor.backbone.networks.4+actor.dist_net.mu",
+        "actor.backbone.networks.0 actor.backbone.networks.2 "
+        "actor.backbone.networks.4+actor.dist_net.mu",
     ),
     ("action_scale",),
 )

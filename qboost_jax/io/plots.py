@@ -4,8 +4,8 @@ import io
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -23,7 +23,7 @@ _MARKERS = "osD^vP*X<>"
 _LABELLED_ADVERTISERS = 60
 
 
-def style(method: str) -> dict[str, str]:
+def style(method: str) -> dict[str, Any]:
     """One colour per method in every plot; value-only variants are dashed."""
     base = method.removesuffix("_v")
     return {"color": _COLOURS.get(base, "#9A9A00"), "linestyle": "-" if base == method else "--"}
@@ -175,11 +175,9 @@ def heat_maps(rows: Sequence[Row], method: str) -> Figure:
     }
     figure, axes = panels(1, 3, (max(4, 0.7 * len(etas)), max(3.6, 0.4 * len(xis))))
     for panel, (title, values) in zip(axes, maps.items(), strict=True):
-        image = panel.imshow(
-            values, cmap=matplotlib.colormaps["viridis"], origin="lower", aspect="auto"
-        )
+        panel.imshow(values, cmap="viridis", origin="lower", aspect="auto")
         for (y, x), value in np.ndenumerate(values):
-            colour = "white" if image.norm(value) < 0.6 else "black"
+            colour = "white" if value < values.min() + 0.6 * np.ptp(values) + 1e-12 else "black"
             panel.text(x, y, f"{100 * value:.1f}", ha="center", va="center", color=colour)
         panel.set_xticks(range(len(etas)), [f"{eta:g}" for eta in etas])
         panel.set_yticks(range(len(xis)), [f"{xi:g}" for xi in xis])

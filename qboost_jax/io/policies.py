@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
 from qboost_jax.boosts.dual import Descent
 from qboost_jax.boosts.knobs import Knobs
@@ -32,10 +32,10 @@ def save_policy(policy: Policy, folder: files.PathLike) -> None:
 def _template(name: str) -> Tree:
     budget_aware = isinstance(methods.learner_of(name), BudgetLearner)
     weights = jax.eval_shape(init_forecaster if budget_aware else init_network, jax.random.key(0))
-    number = np.zeros(())
+    number = jnp.zeros(())
     knobs = Knobs(*[number] * len(Knobs._fields))
     if budget_aware:
-        return BudgetParams(weights, Descent(np.zeros(0), number, number), knobs)
+        return BudgetParams(weights, Descent(jnp.zeros(0), number, number), knobs)
     return QBoostParams(weights, knobs)
 
 

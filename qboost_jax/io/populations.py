@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from qboost_jax.bidders import cpa
 from qboost_jax.bidders.base import Bidder
@@ -50,7 +50,7 @@ def make_populations(
     """Several populations with one structure, so that they share their compiled day loops."""
     if weights_dir is not None and auctionnet_dir is not None:
         raise InputError("give bidder_dir or auctionnet_dir, not both")
-    simple = {
+    simple: dict[str, Callable[[], Bidder]] = {
         "cpa": cpa.cpa,
         "logged": cpa.logged,
         "pid": pid,

@@ -77,7 +77,8 @@ class Table(NamedTuple):
                 + "</tr>\n"
             )
 
-        return f"<table>\n{line('th', self.header)}{''.join(line('td', r) for r in self.rows)}</table>\n"
+        body = "".join(line("td", row) for row in self.rows)
+        return f"<table>\n{line('th', self.header)}{body}</table>\n"
 
 
 def amount(value: float) -> str:

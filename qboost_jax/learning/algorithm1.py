@@ -84,8 +84,7 @@ class Algorithm1:
 
     @property
     def optimiser(self) -> optax.GradientTransformation:
-        # Gradients start near 1e-9 behind Xavier gain 0.01, so Adam's ε must be far smaller.
-        return optax.identity() if self.variant.literal else optax.scale_by_adam(eps=1e-15)
+        return optax.identity() if self.variant.literal else optax.scale_by_adam(eps=1e-6)
 
     def start(self, market: Market, schedule: Schedule, prior: Tree, terms: Terms) -> TrainState:
         weights = init_network(jax.random.key(market.seed_for("weights")))

@@ -49,7 +49,7 @@ def day_transitions(terms: Terms, history: Ledger) -> Transitions:
 
 
 def _joined(parts: Iterable[Transitions]) -> Transitions:
-    return Transitions(*map(np.concatenate, zip(*parts, strict=True)))
+    return Transitions._make(map(np.concatenate, zip(*parts, strict=True)))
 
 
 def simulated_transitions(market: Market, days: Iterable[Day]) -> Transitions:

@@ -126,7 +126,7 @@ class KnobSearch:
         if choice is None:
             return None
         a, b, share = choice
-        used.add((a, b))
+        used.add((int(a), int(b)))
         return places[a] + share * (places[b] - places[a])
 
     def best(self, floor: float | None) -> Trial:

@@ -59,6 +59,8 @@ class DayLoss(NamedTuple):
 class Learner(Protocol):
     """A trainable method. Instances are hashable, and their functions pure."""
 
+    def __hash__(self) -> int: ...
+
     def start(self, market: Market, schedule: Schedule, prior: Tree, terms: Terms) -> TrainState:
         """Fresh weights, given what was fitted beforehand and the terms of the first day."""
 

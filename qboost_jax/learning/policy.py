@@ -53,7 +53,7 @@ class Policy:
     ) -> ServingState:
         """Opens a day's first tick, given that tick's expected traffic (see `News`)."""
         budgets, cpas, values, quality = _vectors(None, budgets, cpas, mean_values, mean_quality)
-        news = News(budgets, jnp.zeros_like(budgets), 0.0, impressions, values, quality)
+        news = News._make((budgets, jnp.zeros_like(budgets), 0.0, impressions, values, quality))
         return self._start(budgets, cpas, _floats(news))
 
     def next_tick(self, state: ServingState, news: News) -> ServingState:

@@ -54,7 +54,7 @@ def accounts(market: Market, day: Packed, run: Run) -> Accounts:
     """Adds up a run on the host."""
     who, state = day.day.advertisers, run.state
     amounts = to_host((state.history.expected_conversions, state.history.quality, *state.spent))
-    conversions, quality, spent, error = (x.astype(np.float64) for x in amounts)
+    conversions, quality, spent, error = (np.asarray(x, np.float64) for x in amounts)
     values = conversions * (who.cpas if market.money_units else 1)
     spend, ratio = spent + error, float(state.lowest_ratio)
     return Accounts(

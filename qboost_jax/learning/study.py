@@ -48,7 +48,7 @@ class Study:
     layout: Layout = DEFAULT_LAYOUT
     policies: dict[str, Policy] = dataclasses.field(default_factory=dict, init=False)
     _searches: dict[str, KnobSearch] = dataclasses.field(default_factory=dict, init=False)
-    _fits: dict[tuple, Trial] = dataclasses.field(default_factory=dict, init=False)
+    fits: dict[tuple, Trial] = dataclasses.field(default_factory=dict, init=False)
 
     @functools.cached_property
     def bench(self) -> Bench:
@@ -142,9 +142,9 @@ class Study:
             trained = methods.parse(name).base in methods.TRAINED
             unit = _NETWORK_UNIT if trained else self.bench.bid_unit
             self._searches[name] = KnobSearch(self.bench, self._builder(name), unit)
-        if (name, revenue_floor) not in self._fits:
-            self._fits[name, revenue_floor] = self._searches[name].best(revenue_floor)
-        return self._fits[name, revenue_floor]
+        if (name, revenue_floor) not in self.fits:
+            self.fits[name, revenue_floor] = self._searches[name].best(revenue_floor)
+        return self.fits[name, revenue_floor]
 
     def _builder(self, name: str) -> Callable[[Knobs], BoostMethod]:
         base, uses_quality = methods.parse(name)

@@ -1,6 +1,5 @@
 """Trains a grid of η × ξ × seeds as one vmapped program on shared traffic."""
 
-import collections
 import dataclasses
 import itertools
 from collections.abc import Callable, Sequence
@@ -46,18 +45,22 @@ def train_together(
     name: str,
     studies: Sequence[Study],
     mesh: Mesh | None = None,
+    vectorise: bool | None = None,
     on_day: Callable[[int], None] = lambda cells: None,
 ) -> None:
     """Trains `name` in studies that differ only in traced settings; each adopts its policy."""
     first = studies[0]
     padded = [*studies, *[first] * (-len(studies) % (mesh.size if mesh else 1))]
     market = cells.spread([study.market for study in padded], mesh)
+    market = market.replace(
+        vectorise=jax.default_backend() != "cpu" if vectorise is None else vectorise
+    )
     settings = cells.spread([study.settings(name) for study in padded], mesh)
     learner = first.learner(name)
-    start = training.begin(learner, market, first.days, settings)
-    days = training.train_days(learner, market, first.days, start, first.layout)
-    ((last, _),) = collections.deque(((p, on_day(len(studies))) for p in days), maxlen=1)
-    params = cells.to_host(last.state.params)
+    progress = training.begin(learner, market, first.days, settings)
+    for progress in training.train_days(learner, market, first.days, progress, first.layout):  # noqa: B020, B007
+        on_day(len(studies))
+    params = cells.to_host(progress.state.params)
     for index, study in enumerate(studies):
         study.adopt(name, pytrees.take(params, index))
 
@@ -80,6 +83,7 @@ def sweep(
     revenue_floor: float | None = None,
     batch: int | None = None,
     mesh: Mesh | None = None,
+    vectorise: bool | None = None,
     on_day: Callable[[int], None] = lambda cells: None,
 ) -> list[Row]:
     """Trains `name` at every point of the grid and evaluates it beside `baselines`.
@@ -88,6 +92,9 @@ def sweep(
       study: gives the market, the training days and the training settings.
       batch: cells trained at once; by default as many as fit in about 512 MB a device.
       mesh: devices to spread the cells over.
+      vectorise: how `vmap` runs the cells. True batches every operation, and is the default on
+        an accelerator. False loops over them inside the program, and is the default on a CPU:
+        there it is as fast, and repeats a single run's rounding, which training would amplify.
       on_day: told how many cell-days of training or evaluation just ended.
 
     Returns:
@@ -99,7 +106,7 @@ def sweep(
     figures = np.zeros((len(points), len(names), len(FIGURES)))
     batches = -(-len(points) // batch)
     for part in np.array_split(np.arange(len(points)), batches):
-        train_together(name, [grid[points[i]] for i in part], mesh, on_day)
+        train_together(name, [grid[points[i]] for i in part], mesh, vectorise, on_day)
         for index in part:
             cell = grid.pop(points[index])  # Frees the days that fitting held.
             if mesh is None or index % jax.process_count() == jax.process_index():

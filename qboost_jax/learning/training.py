@@ -61,7 +61,7 @@ def _steps(learner: Learner) -> _Steps:
 
 
 def begin(learner: Learner, market: Market, days: Sequence[Day], settings: Tree) -> Progress:
-    """Before the first day. `settings` is `(Schedule, prior, uses_quality)`, stacked like `market`."""
+    """The start. `settings` is `(Schedule, prior, uses_quality)`, stacked like `market`."""
     state = cells.call(_steps(learner).start, market, settings, shared=(terms_of(days[0]),))
     return Progress(state, market.bidder.params, np.full((*market.eta.shape, len(days), 2), np.nan))
 

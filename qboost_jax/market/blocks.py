@@ -56,7 +56,7 @@ class Terms(NamedTuple):
     size: jax.Array  # []
     budgets: jax.Array  # [n]
     cpas: jax.Array  # [n]
-    mean_p_values: jax.Array  # [n]
+    mean_value: jax.Array  # [2] over the day: in conversions, and in money
     counts: jax.Array  # [ticks]
 
 
@@ -67,7 +67,7 @@ class Chunk(NamedTuple):
     bids: jax.Array | None  # [n, width]
     quality: jax.Array | None  # [n, width]
     tick: jax.Array  # []
-    index: jax.Array  # [] within the tick
+    part: jax.Array  # [] index within the tick
     chunks: jax.Array  # [] in the tick; 0 in the unused end of a block
     tick_present: jax.Array  # [n] impressions of the tick that each advertiser is present in
     tick_p_values: jax.Array  # [n] summed over the tick
@@ -89,18 +89,18 @@ def chunk_width(day: Day) -> int:
     return 2 ** int(np.log2(max(limit, _NARROWEST)))
 
 
-def _summary(tick: Tick) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _summary(tick: Tick) -> list[np.ndarray]:
     p_values = tick.p_values.sum(axis=0, dtype=np.float64)
     present = np.full(p_values.shape, len(tick.p_values))
     if np.isnan(p_values).any():
         p_values = np.nansum(tick.p_values, axis=0, dtype=np.float64)
         present = (~np.isnan(tick.p_values)).sum(axis=0)
-    if tick.quality is None:
-        return present, p_values, np.zeros_like(p_values)
-    return present, p_values, np.nansum(tick.quality, axis=0, dtype=np.float64)
+    quality = 0 * p_values if tick.quality is None else np.nansum(tick.quality, 0, np.float64)
+    return [present, p_values, np.asarray(quality)]
 
 
 def _empty_block(tick: Tick, width: int) -> list[np.ndarray | None]:
+    """The fields of a `Chunk`, in order."""
     shape = (BLOCK_CHUNKS, tick.p_values.shape[1], width)
     arrays = [None if x is None else np.full(shape, np.nan, np.float32) for x in tick]
     positions = [np.zeros(BLOCK_CHUNKS, np.int32) for _ in range(3)]
@@ -114,15 +114,18 @@ def _blocks(day: Day, layout: Layout) -> Iterator[Chunk]:
     for number, tick in enumerate(day.ticks()):
         chunks = max(-(-len(tick.p_values) // width), 1)
         summary = _summary(tick)
-        for index in range(chunks):
+        for part in range(chunks):
             if not filled:
                 fields = _empty_block(tick, width)
-            parts = [x if x is None else x[index * width : (index + 1) * width].T for x in tick]
-            for field, part in zip(fields, (*parts, number, index, chunks, *summary), strict=True):
-                if field is not None and field.ndim == 3:
-                    field[filled, :, : part.shape[1]] = part
-                elif field is not None:
-                    field[filled] = part
+            for field, whole in zip(fields, tick, strict=False):
+                if field is not None and whole is not None:
+                    rows = whole[part * width : (part + 1) * width]
+                    field[filled, :, : len(rows)] = rows.T
+            for field, fact in zip(
+                fields[len(tick) :], (number, part, chunks, *summary), strict=True
+            ):
+                assert field is not None
+                field[filled] = fact
             filled = (filled + 1) % BLOCK_CHUNKS
             if not filled:
                 yield _to_devices(fields, layout.mesh)
@@ -141,9 +144,10 @@ def _to_devices(fields: list[np.ndarray | None], mesh: Mesh | None) -> Chunk:
 def terms_of(day: Day) -> Terms:
     """The terms of a day, without making any of its traffic."""
     who = day.advertisers
-    fields = (day.size, who.budgets, who.cpas, day.mean_p_values, day.counts)
+    mean_value = (day.mean_p_values.mean(), (who.cpas * day.mean_p_values).mean())
+    fields = (day.size, who.budgets, who.cpas, mean_value, day.counts)
     integers = (np.uint32(zlib.crc32(day.name.encode())), who.categories.astype(np.int32))
-    return jax.tree.map(np.asarray, Terms(*integers, *(np.asarray(x, np.float32) for x in fields)))
+    return Terms._make([*map(np.asarray, integers), *(np.asarray(x, np.float32) for x in fields)])
 
 
 def stream(day: Day, layout: Layout = DEFAULT_LAYOUT) -> Packed:

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
@@ -49,9 +50,11 @@ def to_host(tree: T) -> T:
 
 
 @functools.cache
-def _compile(function: Callable[..., T], axes: tuple, mesh: Mesh | None) -> Callable[..., T]:
+def _compile(
+    function: Callable[..., T], axes: tuple, mesh: Mesh | None, vectorise: bool
+) -> Callable[..., T]:
     if axes:
-        function = jax.vmap(function, axes)
+        function = jax.vmap(function if vectorise else sequential_vmap(function), axes)
     if mesh is not None:
         # Cells never talk to each other, so each device runs its own loops.
         split = PartitionSpec(*mesh.axis_names)
@@ -63,7 +66,7 @@ def _compile(function: Callable[..., T], axes: tuple, mesh: Mesh | None) -> Call
 
 
 def call(function: Callable[..., T], market: Market, *per_cell: object, shared: tuple = ()) -> T:
-    """`function(market, *per_cell, *shared)` under `jit`, and under `vmap` if `market` is a stack."""
+    """`function(market, *per_cell, *shared)` under `jit`, and `vmap` too if `market` is a stack."""
     axes: tuple = ()
     mesh = None
     if market.eta.ndim:
@@ -71,4 +74,4 @@ def call(function: Callable[..., T], market: Market, *per_cell: object, shared: 
         sharding = getattr(market.eta, "sharding", None)
         if isinstance(sharding, jax.NamedSharding) and isinstance(sharding.mesh, Mesh):
             mesh = sharding.mesh
-    return _compile(function, axes, mesh)(market, *per_cell, *shared)
+    return _compile(function, axes, mesh, market.vectorise)(market, *per_cell, *shared)

@@ -40,9 +40,9 @@ def advance(
     def one_chunk(k: jax.Array, carry: tuple[DayState, Sales]) -> tuple[DayState, Sales]:
         state, sales = carry
         chunk = pytrees.take(block, k)
-        state = when(chunk.index == 0, tick.open_tick, state, chunk)
+        state = when(chunk.part == 0, tick.open_tick, state, chunk)
         state, sold = tick.clear_chunk(market, method, terms, state, chunk)
-        state = when(chunk.index == chunk.chunks - 1, tick.close_tick, state, chunk)
+        state = when(chunk.part == chunk.chunks - 1, tick.close_tick, state, chunk)
         return state, pytrees.put(sales, k, sold)
 
     chunks, advertisers, width = block.p_values.shape

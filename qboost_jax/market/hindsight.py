@@ -30,7 +30,7 @@ def welfare_by_tick(values: np.ndarray, quality: np.ndarray, budgets: np.ndarray
     return np.minimum(values.cumsum(axis=0), budgets).sum(axis=1) + quality.sum(axis=1).cumsum()
 
 
-def hindsight(market: Market, day: Packed, scores: jax.Array) -> Hindsight:
+def hindsight(market: Market, day: Packed, scores: np.ndarray) -> Hindsight:
     """Solves a replayable day, given the `[ticks, advertisers]` quality scores of a run."""
     without_bidders = market.replace(bidder=None)  # One compilation then serves all bidders.
     slabs = [_slab(without_bidders, day.terms, block, scores) for block in day.blocks]

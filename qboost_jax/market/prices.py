@@ -20,7 +20,7 @@ def chunks_sold(day: Packed, run: Run) -> Iterator[tuple[Chunk, Sales]]:
     """Each chunk of a replayable day with its sales, on the host."""
     for block, sales in zip(day.blocks, run.sales, strict=True):
         block, sales = jax.device_get((block, sales))
-        for k in np.flatnonzero(block.chunks):
+        for k in range(np.count_nonzero(block.chunks)):
             yield take(block, k), take(sales, k)
 
 
@@ -28,7 +28,10 @@ def earlier_prices(day: Day) -> PriceTable:
     """Tabulates `day` as truthful bidders would clear it, with no boost and no quality."""
     packed = pack(day)
     run = run_day(make_market(cpa(), xi=0), no_boost(), packed, keep_sales=True)
-    parts = ((int(c.tick), c.p_values.T, sales.price[0]) for c, sales in chunks_sold(packed, run))
+    parts = (
+        (int(c.tick), np.asarray(c.p_values).T, np.asarray(sales.price[0]))
+        for c, sales in chunks_sold(packed, run)
+    )
     return price_table(
         parts, len(day.counts), day.advertisers.categories, day.advertisers.cpas.max()
     )

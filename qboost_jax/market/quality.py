@@ -40,13 +40,13 @@ class Reactions(NamedTuple):
 def _bits(seed: jax.Array, terms: Terms, chunk: Chunk, rows: int) -> jax.Array:
     """`[rows, impressions]` random bits that do not depend on how a tick is cut into chunks."""
     width = chunk.p_values.shape[-1]
-    impression = chunk.index * width + jnp.arange(width)
+    impression = chunk.part * width + jnp.arange(width)
     return draws.fold(seed, terms.number, chunk.tick, impression, jnp.arange(rows)[:, None])
 
 
 def _point_value(market: Market, terms: Terms) -> jax.Array:
-    mean_value = (market.value_per_conversion(terms.cpas) * terms.mean_p_values).mean()
-    return market.xi * 0.01 * mean_value
+    in_conversions, in_money = terms.mean_value
+    return market.xi * (0.01 * jnp.where(market.money_units, in_money, in_conversions))
 
 
 def goods(market: Market, terms: Terms, chunk: Chunk, scores: jax.Array) -> Goods:

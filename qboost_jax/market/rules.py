@@ -21,7 +21,7 @@ LARGEST_XI = 1e6
 
 
 class Market(Node):
-    """Build one with `make_market`. All but `auction` is traced, so nothing recompiles."""
+    """Build one with `make_market`. Its numbers and switches are traced, so nothing recompiles."""
 
     bidder: Bidder
     seed: jax.Array
@@ -31,6 +31,8 @@ class Market(Node):
     hard_budgets: jax.Array  # bool
     moving_scores: jax.Array  # bool
     auction: Auction = struct.field(pytree_node=False)
+    #: In a stack of markets: batch every operation over the cells, instead of looping over them.
+    vectorise: bool = struct.field(pytree_node=False, default=False)
 
     def value_per_conversion(self, cpas: jax.Array) -> jax.Array:
         return jnp.where(self.money_units, cpas, 1)

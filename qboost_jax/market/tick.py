@@ -127,7 +127,7 @@ def clear_chunk(
     goods = quality.goods(market, terms, chunk, state.scores)
     advertisers, width = shape = goods.values.shape
     ranked_quality = jnp.where(method.uses_quality, goods.quality, 0)
-    lots = Lots(goods.values, ranked_quality, goods.present, chunk.tick, chunk.index, chunk.chunks)
+    lots = Lots(goods.values, ranked_quality, goods.present, chunk.tick, chunk.part, chunk.chunks)
     offer = method.step(method.params, state.method, state.context, lots)
     boosts, reserves = (jnp.broadcast_to(x, shape).astype(jnp.float32) for x in offer)
 

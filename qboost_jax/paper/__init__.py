@@ -1,1 +1,1 @@
-"""The paper's experiments section: its design, its published figures, and our tables beside them."""
+"""The paper's experiments: its design, its published figures, and our tables beside them."""

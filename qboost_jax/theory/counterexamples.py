@@ -9,8 +9,8 @@ from qboost_jax.theory.regret import Game
 def _one_impression(
     values: list, bids: list, boosts: list, budgets: list | None = None
 ) -> Instance:
-    rows = (jnp.array([row], float) for row in (values, [0] * len(values), bids, boosts))
-    return Instance(*rows, jnp.array(budgets or [jnp.inf] * len(values)))
+    v, b, z = (jnp.array([row], float) for row in (values, bids, boosts))
+    return Instance(v, jnp.zeros_like(v), b, z, jnp.array(budgets or [jnp.inf] * len(values)))
 
 
 def spent_budget() -> Instance:

@@ -92,7 +92,7 @@ def boost_necessity(instance: Instance, eta: ArrayLike, optimum: ArrayLike | Non
 def budget_aware_bound(
     instance: Instance, multipliers: ArrayLike, c: ArrayLike, with_imbalance: bool = True
 ) -> Check:
-    """Boosts c-competitive in `μ v + q` give `welfare ≥ (c + g) / (c + g + 1) × (upper − imbalance)`.
+    """Competitive in `μ v + q` gives `welfare ≥ (c + g)/(c + g + 1) × (upper − imbalance)`.
 
     `upper` is the dual bound at μ, which for hindsight multipliers is the optimum. The imbalance,
     `Σ μ (won − B)⁺ + (1 − μ) (B − won)⁺`, is 0 when every advertiser with `0 < μ < 1` wins exactly

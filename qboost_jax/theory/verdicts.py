@@ -20,7 +20,7 @@ _TRUTHFUL = "bids are truthful and τ ≤ T^(-1/3)"
 
 
 class Statement(NamedTuple):
-    """`checker(point, repaired)` draws from the paper's instances, or from those meeting `condition`."""
+    """`checker(point, repaired)` draws any instance, or one likely to meet `condition`."""
 
     name: str
     checker: Callable[[jax.Array, bool], Check]
@@ -149,7 +149,7 @@ class Verdict(NamedTuple):
 
 
 def judge(statement: Statement, instances: int, seed: int = 0) -> Verdict:
-    """Searches under the paper's assumptions and under our condition, and runs the counterexample."""
+    """Searches under the paper's assumptions and under ours, and runs the counterexample."""
 
     def finding(repaired: bool, premise: str) -> Finding:
         return search(lambda point: statement.checker(point, repaired), premise, instances, seed)

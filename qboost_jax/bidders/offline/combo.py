@@ -1,4 +1,4 @@
-"""COMBO (Yu et al., 2021): SAC on logs and model rollouts, with values on the rollouts held down."""
+"""COMBO (Yu et al., 2021): SAC on logs and model rollouts, with rollout values held down."""
 
 import jax
 

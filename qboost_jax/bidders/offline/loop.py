@@ -31,7 +31,7 @@ class Step(NamedTuple):
     target: Tree
     model: Tree  # from `Algorithm.prepare`
     key: jax.Array
-    count: jax.Array
+    number: jax.Array  # of this step
 
 
 def _no_model(key: jax.Array, data: Transitions, steps: int) -> Tree:

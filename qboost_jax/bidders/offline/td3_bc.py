@@ -34,7 +34,7 @@ def _loss(networks: Tree, step: Step) -> jax.Array:
     (own_q,) = nets.q_values(step.frozen["critics"][:1], batch.states, action)
     weight = _ALPHA / jax.lax.stop_gradient(jnp.abs(own_q).mean() + 1e-6)
     actor_loss = jnp.mean((action - batch.actions) ** 2 - weight * own_q)
-    return critic_loss + (step.count % _ACTOR_EVERY == 0) * actor_loss
+    return critic_loss + (step.number % _ACTOR_EVERY == 0) * actor_loss
 
 
 TD3_BC = Algorithm(_init, _loss)

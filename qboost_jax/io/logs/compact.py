@@ -116,7 +116,9 @@ def _write_period(log: Gathered, order: _Order, name: str, folder: Path, positio
         "cpas": _snapped(period.terms[schema.CPA][codes]),
         "categories": category_places[categories].tolist(),
         "mean_p_values": (sums * shape[1] / period.rows).tolist(),
-        "checksums": {c: zlib.crc32(array) for c, array in zip(log.amounts, dense, strict=True)},
+        "checksums": {
+            c: zlib.crc32(array.data) for c, array in zip(log.amounts, dense, strict=True)
+        },
     }
 
 

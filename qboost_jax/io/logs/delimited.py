@@ -1,6 +1,7 @@
 """Streams CSV-like text through Arrow, after working out its encoding, delimiter and header."""
 
 import codecs
+import contextlib
 import csv
 import itertools
 import re
@@ -136,6 +137,12 @@ def sniff(name: str, raw_lines: list[bytes], options: Options) -> Dialect:
 
 def _parse(text: bytes, dialect: Dialect, bad_rows: list | None = None) -> pa.Table:
     """Blank lines become rows of empty cells, so that row numbers stay true."""
+
+    def note(row: arrow_csv.InvalidRow) -> str:
+        assert bad_rows is not None
+        bad_rows.append(row)
+        return "error"
+
     wanted = sorted({str(position) for position in dialect.positions.values()})
     return arrow_csv.read_csv(
         pa.BufferReader(text),
@@ -148,9 +155,7 @@ def _parse(text: bytes, dialect: Dialect, bad_rows: list | None = None) -> pa.Ta
             delimiter=dialect.delimiter,
             ignore_empty_lines=False,
             newlines_in_values=b'"' in text,
-            invalid_row_handler=None
-            if bad_rows is None
-            else lambda r: bad_rows.append(r) or "error",
+            invalid_row_handler=None if bad_rows is None else note,
         ),
         arrow_csv.ConvertOptions(
             include_columns=wanted, column_types=dict.fromkeys(wanted, pa.binary())
@@ -164,17 +169,13 @@ def _table(name: str, text: bytes, dialect: Dialect, first_row: int) -> pa.Table
     except pa.ArrowInvalid:
         blank = rb'(?m)^[ \t"%b]+(?=\r?$)' % re.escape(dialect.delimiter.encode())
         text = re.sub(blank, b"", text)
+    with contextlib.suppress(pa.ArrowInvalid):
+        return _parse(text, dialect)
     bad_rows: list = []
-    try:
-        return _parse(text, dialect, bad_rows)
-    except pa.ArrowInvalid:
-        try:  # Arrow can only report a row that is valid UTF-8.
-            _parse(text.decode(errors="replace").encode(), dialect, bad_rows)
-        except pa.ArrowInvalid as error:
-            if not bad_rows:
-                raise InputError(
-                    f"{name} cannot be read from row {first_row} on: {error}"
-                ) from error
+    with contextlib.suppress(pa.ArrowInvalid):  # Arrow can only report a row that is valid UTF-8.
+        _parse(text.decode(errors="replace").encode(), dialect, bad_rows)
+    if not bad_rows:
+        raise InputError(f"{name} cannot be read from row {first_row} on; is a quote left open?")
     row = bad_rows[0]
     raise InputError(
         f"{name}, row {first_row + row.number - 1}: {row.actual_columns} fields where the header "

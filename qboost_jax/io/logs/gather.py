@@ -168,18 +168,19 @@ class Gathered:
             terms[schema.CATEGORY] = self._codes(cells, schema.CATEGORY, self.categories)
 
         periods = self._periods(cells)
-        present = np.flatnonzero(np.bincount(periods))
+        present = np.flatnonzero(np.bincount(periods)).tolist()
         for code in present:
             rows = slice(None) if len(present) == 1 else np.flatnonzero(periods == code)
             period = self.periods.setdefault(code, Period(self.scratch / f"{code}.rows"))
             for column, values in terms.items():
                 _agree(cells, column, period.terms[column], advertiser, values, rows)
             distinct = pa.array(keys[rows]).dictionary_encode()
-            small = (x.astype(np.int32) for x in (advertiser[rows], cells.kept[rows]))
+            who, offset = (x.astype(np.int32) for x in (advertiser[rows], cells.kept[rows]))
             piece = Piece(
                 np.asarray(distinct.dictionary),
                 np.asarray(distinct.indices),
-                *small,
+                who,
+                offset,
                 amounts[:, rows],
             )
             period.append(piece, source, cells.batch.first_row)

@@ -63,4 +63,4 @@ def read_rl_data(patterns: Sequence[str]) -> Transitions:
         raise InputError(f"{', '.join(patterns)} cannot be read as CSV: {error}") from error
     if not rows:
         raise InputError(f"{', '.join(patterns)} has no rows with a bid")
-    return Transitions(*(np.array(column, np.float32) for column in zip(*rows, strict=True)))
+    return Transitions._make(np.array(column, np.float32) for column in zip(*rows, strict=True))

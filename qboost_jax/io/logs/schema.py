@@ -89,7 +89,7 @@ def matcher(options: Options) -> Callable[[Sequence[str]], dict[str, list[int]]]
 def locate(source: str, headings: Sequence[str], options: Options) -> dict[str, int]:
     """The position of each of our columns; refuses a header that lacks or repeats one."""
     found = matcher(options)(headings)
-    if {"state", "action", "reward"} <= {_key(heading) for heading in headings}:
+    if {"state", "action"} <= {_key(heading) for heading in headings}:
         raise InputError(
             f"{source} is an rlData file, with one row per tick, not a log of impressions; "
             "give it to train_bidders as --rl_data"

@@ -54,7 +54,7 @@ def _tables(market: Market, day: Packed, run: Run) -> Iterator[pa.Table]:
                 schema.CPA: who.cpas[row],
                 schema.TICK: np.full(len(row), tick),
                 "remainingBudget": remaining[tick, row],
-                schema.IMPRESSION: int(chunk.index) * width + column,
+                schema.IMPRESSION: int(chunk.part) * width + column,
                 schema.P_VALUE: chunk.p_values[row, column],
                 "pValueSigma": np.zeros(len(row), np.int8),
                 schema.BID: pa.array(bids[row, column], mask=out | np.isnan(bids[row, column])),
