@@ -12,7 +12,7 @@ from experiments.from_flags import Experiment, parsed, say
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.io import files, plots, tables
 from qboost_jax.learning import methods
-from qboost_jax.learning.evaluation import evaluate
+from qboost_jax.learning.evaluation import DayScore, evaluate
 from qboost_jax.learning.study import Study
 from qboost_jax.learning.summary import REFERENCE, Row, summarise
 from qboost_jax.market.blocks import Packed
@@ -57,6 +57,12 @@ def _fit_report(study: Study, name: str, floor: float | None) -> Row:
     }
 
 
+def _point(scores: Mapping[str, Sequence[DayScore]], label: str, floor: float | None) -> Row:
+    row = summarise({name: scores[name] for name in (label, REFERENCE)}, floor)[label]
+    kept = ("welfare", "efficiency", "revenue", "revenue_share", "floor_held")
+    return {key: row[key] for key in kept if key in row}
+
+
 def _warn(rows: Mapping[str, Row], config: Mapping) -> None:
     if caveats := sorted({caveat for row in rows.values() for caveat in row["eta_caveats"]}):
         say(f"note: eta={config['eta']:g} is not a guarantee here: {'; '.join(caveats)}")
@@ -98,6 +104,10 @@ def compare(
         if study.is_fitted(name, other)
     }
     played = chosen | {label: prepared(study, *point) for label, point in points.items()}
+    bare = {}
+    for name in dict.fromkeys(name for name, _ in points.values()):
+        for strength, method in study.without_reserves(name).items():
+            played[f"{name}*{strength:g}"], bare[f"{name}*{strength:g}"] = method, (name, strength)
 
     with contextlib.ExitStack() as stack:
         writers = {}
@@ -124,19 +134,22 @@ def compare(
     for name in names:
         if study.is_fitted(name, floor):
             rows[name]["fit"] = _fit_report(study, name, floor)
-    curves: dict[str, list[Row]] = {}
+    curves: dict[str, dict[str, list[Row]]] = {"floors": {}, "no_reserves": {}}
     for label, (name, other) in points.items():
-        row = summarise({label: scores[label], REFERENCE: scores[REFERENCE]}, other)[label]
-        kept = {
-            key: row[key]
-            for key in ("welfare", "efficiency", "revenue", "revenue_share", "floor_held")
-        }
-        curves.setdefault(name, []).append(kept | {"fit": _fit_report(study, name, other)})
+        point = _point(scores, label, other) | {"fit": _fit_report(study, name, other)}
+        curves["floors"].setdefault(name, []).append(point)
+    for label, (name, strength) in bare.items():
+        curves["no_reserves"].setdefault(name, []).append(
+            _point(scores, label, None) | {"strength": strength}
+        )
 
     advertisers = experiment.eval_days[0].advertisers.names
     _write_views(folder, rows, advertisers)
     if REFERENCE in rows:
-        plots.save(plots.frontier(rows, curves, floor), folder / "frontier.png")
+        plots.save(
+            plots.frontier(rows, curves["floors"], curves["no_reserves"], floor),
+            folder / "frontier.png",
+        )
     sources = {name: flags[name].value for name in ("log", "policy") if name in flags}
     results = {
         "config": experiment.config | sources,

@@ -7,6 +7,7 @@ from typing import Any
 from absl import flags
 
 from qboost_jax.io.populations import NAMES
+from qboost_jax.learning.fitting import HIGHEST_RESERVE
 from qboost_jax.market.rules import BUDGET_RULES, QUALITY_DYNAMICS, VALUE_UNITS
 
 #: They change where or how fast a run goes, but not which run it is.
@@ -95,6 +96,13 @@ def learning(define: Definer) -> None:
         "gradient_impressions", 256, "Of a tick that carry gradient; 0 is all.", lower_bound=0
     )
     define.integer("fit_days", 16, "Training days on which settings are searched.", lower_bound=1)
+    define.number(
+        "max_reserve",
+        HIGHEST_RESERVE,
+        "Highest fitted reserve, as a share of value; 0 for none.",
+        lower_bound=0,
+        upper_bound=1,
+    )
 
 
 def hardware(define: Definer) -> None:

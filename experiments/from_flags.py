@@ -181,6 +181,7 @@ def study_of(flags: FlagValues, market: Market, days: Sequence[Day], layout: Lay
         **settings,
         gradient_impressions=flags.gradient_impressions,
         fit_days=flags.fit_days,
+        max_reserve=flags.max_reserve,
         layout=layout,
     )
 

@@ -68,6 +68,7 @@ def _introduction(flags: FlagValues, days: from_flags.Days) -> str:
 def run(flags: FlagValues) -> None:
     for name in flags.bidders or [""]:
         check_choice("population", name, POPULATIONS)
+    from_flags.config_of(flags)
     from_flags.market_of(flags)
     days = from_flags.generated_days(flags, trains=True)
     if min(int(day.name) for day in days.evaluation) < flags.budget_train_days:

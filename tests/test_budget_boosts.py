@@ -99,6 +99,11 @@ def test_it_beats_dual_and_holds_a_revenue_floor(study):
     assert all(row["floor_held"] and row["overspend"] == 0 for row in rows.values())
 
 
+def test_reserves_can_be_ruled_out(study):
+    assert study.fit("dual", 0.95).knobs.reserve > 0.5
+    assert dataclasses.replace(study, max_reserve=0).fit("dual", 0.95).knobs.reserve == 0
+
+
 def test_a_higher_floor_costs_welfare_and_an_impossible_one_is_not_claimed(study):
     paced = dataclasses.replace(
         study, market=helpers.market(qb.make_bidders("pid", helpers.day(0)), value_units="money")

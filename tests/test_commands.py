@@ -54,7 +54,9 @@ def test_a_floor_is_fitted_reported_and_drawn(job, tmp_path):
     stored = results(tmp_path / "a")
     assert re.search(r"uniform_c .* missed", done.out)
     assert stored["methods"]["qboost"]["fit"]["training_revenue_share"] >= 0.95
-    assert set(stored["frontier"]) == {"qboost", "uniform_tuned"}
+    assert set(stored["frontier"]["floors"]) == {"qboost", "uniform_tuned"}
+    weakest, *_, strongest = stored["frontier"]["no_reserves"]["uniform_tuned"]
+    assert weakest["revenue"] > 2 * strongest["revenue"]
     job(
         "evaluate",
         f"--policy={tmp_path}/a",

@@ -59,11 +59,17 @@ def loss(method: str, losses: np.ndarray) -> Figure:
     """`losses` is `[days, 2]`: the surrogate's shortfall and the hard allocation's."""
     figure, (axes,) = panels(1, 1)
     days = np.arange(1, len(losses) + 1)
-    marker = "o" if len(days) < 40 else ""
-    axes.plot(days, 100 * losses[:, 0], marker=marker, ms=3, label="soft-max loss", **style(method))
-    axes.plot(
-        days, 100 * losses[:, 1], marker=marker, ms=3, color="#888888", label="hard allocation"
-    )
+    window = max(len(days) // 20, 1)
+    mean = f", mean of {window} days" if window > 1 else ""
+    lines = {"soft-max loss": style(method)["color"], "hard allocation": "#888888"}
+    for curve, (label, colour), line in zip(
+        100 * losses.T, lines.items(), ("-", "--"), strict=True
+    ):
+        axes.plot(days, curve, ".", color=colour, ms=3, alpha=0.5)
+        smooth = np.convolve(curve, np.ones(window) / window, "valid")
+        axes.plot(
+            days[window - 1 :] - (window - 1) / 2, smooth, line, color=colour, label=label + mean
+        )
     if (losses > 0).all() and losses.max() > 20 * losses.min():
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
@@ -105,19 +111,27 @@ def _point(row: Row, reference: Row) -> tuple[float, float]:
 
 
 def frontier(
-    rows: Mapping[str, Row], curves: Mapping[str, Sequence[Row]], floor: float | None
+    rows: Mapping[str, Row],
+    at_floors: Mapping[str, Sequence[Row]],
+    no_reserves: Mapping[str, Sequence[Row]],
+    floor: float | None,
 ) -> Figure:
-    """Each method's point, and for fitted methods the points at other revenue floors."""
-    figure, (axes,) = panels(1, 1, (8, 4.4))
+    """Each method's point; for fitted ones, also at other floors and with boosts alone."""
+    figure, (axes,) = panels(1, 1, (8.6, 4.6))
     reference = rows[REFERENCE]
     for index, (name, row) in enumerate(rows.items()):
-        look = {**style(name), "marker": _MARKERS[index % len(_MARKERS)]}
-        points = sorted(_point(r, reference) for r in (row, *curves.get(name, ())))
-        axes.plot(*zip(*points, strict=True), ms=4, lw=1.3, **look)
+        colour, marker = style(name)["color"], _MARKERS[index % len(_MARKERS)]
+        if name in at_floors:
+            points = sorted(_point(r, reference) for r in at_floors[name])
+            axes.plot(*zip(*points, strict=True), color=colour, marker=marker, ms=5, mfc="none")
+            path = [_point(r, reference) for r in (reference, *no_reserves[name])]
+            axes.plot(*zip(*path, strict=True), color=colour, ls="--", lw=1.1, marker=".", ms=4)
         error = 100 * (row["gain_over"].get(REFERENCE, {}).get("ci95") or 0)
-        axes.errorbar(
-            *_point(row, reference), yerr=error, ms=8, lw=1, label=name, **look | {"linestyle": ""}
-        )
+        x, y = _point(row, reference)
+        axes.errorbar(x, y, yerr=error, color=colour, marker=marker, ms=8, ls="", label=name)
+    if at_floors:
+        axes.plot([], [], color="black", marker="o", ms=5, mfc="none", label="fitted to a floor")
+        axes.plot([], [], color="black", ls="--", lw=1.1, label="stronger boosts,\nno reserves")
     if floor is not None:
         axes.axvline(100 * floor, color="black", lw=0.8, ls=":", label="revenue floor")
     axes.set(

@@ -22,11 +22,11 @@ from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 
 #: Multiples of `v + q`, in units that make 1 as large as a truthful bid.
-_STRENGTHS = (0.0, 0.5, 2.0, 8.0, 32.0, 128.0)
+STRENGTHS = (0.0, 0.5, 2.0, 8.0, 32.0, 128.0)
 _STRONGEST = 512.0
-#: (reserve, blend). A reserve of exactly 1 would turn truthful bids away by rounding.
-_HIGHEST_RESERVE = 0.999
-_RESERVES = ((0.0, 0.0), (0.5, 0.0), (0.9, 0.0), (0.3, 1.0), (0.7, 1.0), (_HIGHEST_RESERVE, 1.0))
+#: A reserve of exactly the value would turn truthful bids away by rounding.
+HIGHEST_RESERVE = 0.999
+_RESERVES = ((0.0, 0.0), (0.5, 0.0), (0.9, 0.0), (0.3, 1.0), (0.7, 1.0), (1.0, 1.0))  # With blends.
 _REFINEMENTS = 24
 _REVENUE_WEIGHT = 0.001  # Between settings of nearly equal welfare, the one that earns more wins.
 _OFFSET = 0.2  # Strength is searched on a log scale, shifted so that it reaches 0.
@@ -78,15 +78,21 @@ class KnobSearch:
     Args:
       build: makes the method with given knobs.
       unit: the strength at which its boosts are about as large as a truthful bid.
+      max_reserve: the highest reserve to try, as a share of value.
     """
 
-    def __init__(self, bench: Bench, build: Callable[[Knobs], BoostMethod], unit: float) -> None:
-        self.bench, self.build, self.unit = bench, build, unit
+    def __init__(
+        self, bench: Bench, build: Callable[[Knobs], BoostMethod], unit: float, max_reserve: float
+    ) -> None:
+        self.bench, self.build, self.unit, self.max_reserve = bench, build, unit, max_reserve
         self.trials: list[Trial] = []
-        for strength, (reserve, blend) in itertools.product(_STRENGTHS, _RESERVES):
-            self._try(Knobs(strength * unit, reserve, blend))
+        for strength, (reserve, blend) in itertools.product(STRENGTHS, _RESERVES):
+            self._try(Knobs(strength * unit, min(reserve, max_reserve), blend))
 
     def _try(self, knobs: Knobs) -> None:
+        knobs = knobs if knobs.reserve else knobs._replace(blend=0.0)
+        if any(trial.knobs == knobs for trial in self.trials):
+            return
         welfare, revenue = self.bench.play(self.build(knobs))
         base = self.bench.revenue
         share, margin = 1.0, 0.0
@@ -107,7 +113,7 @@ class KnobSearch:
 
     def _try_place(self, place: np.ndarray) -> None:
         strength = np.clip(np.exp(place[0]) - _OFFSET, 0, _STRONGEST) * self.unit
-        reserve, blend = np.clip(place[1:] * [0.2, 0.5], 0, [_HIGHEST_RESERVE, 1])
+        reserve, blend = np.clip(place[1:] * [0.2, 0.5], 0, [self.max_reserve, 1])
         self._try(Knobs(*(float(f"{x:.4g}") for x in (strength, reserve, blend))))
 
     def _towards_floor(self, floor: float, used: set[tuple[int, int]]) -> np.ndarray | None:

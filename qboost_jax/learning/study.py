@@ -15,7 +15,15 @@ from qboost_jax.errors import InputError
 from qboost_jax.learning import methods, training
 from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.learning.budget_learner import BudgetLearner
-from qboost_jax.learning.fitting import Bench, KnobSearch, Trial, fit_descent, traffic_profile
+from qboost_jax.learning.fitting import (
+    HIGHEST_RESERVE,
+    STRENGTHS,
+    Bench,
+    KnobSearch,
+    Trial,
+    fit_descent,
+    traffic_profile,
+)
 from qboost_jax.learning.learner import Learner
 from qboost_jax.learning.policy import Policy
 from qboost_jax.learning.training import Progress
@@ -36,6 +44,7 @@ class Study:
     Attributes:
       fit_days: settings are searched for on this many of the last distinct days, held in memory.
       gradient_impressions: of each tick carry `qboost`'s gradient; 0 means all.
+      max_reserve: the highest reserve that fitting may choose, as a share of value; 0 for none.
     """
 
     market: Market
@@ -45,6 +54,7 @@ class Study:
     tau_end: float = 0.1
     gradient_impressions: int = 256
     fit_days: int = 16
+    max_reserve: float = HIGHEST_RESERVE
     layout: Layout = DEFAULT_LAYOUT
     policies: dict[str, Policy] = dataclasses.field(default_factory=dict, init=False)
     _searches: dict[str, KnobSearch] = dataclasses.field(default_factory=dict, init=False)
@@ -139,12 +149,20 @@ class Study:
         if revenue_floor is not None and not 0 <= revenue_floor < np.inf:
             raise InputError(f"revenue_floor must be a share of at least 0, got {revenue_floor}")
         if name not in self._searches:
-            trained = methods.parse(name).base in methods.TRAINED
-            unit = _NETWORK_UNIT if trained else self.bench.bid_unit
-            self._searches[name] = KnobSearch(self.bench, self._builder(name), unit)
+            self._searches[name] = KnobSearch(
+                self.bench, self._builder(name), self._unit(name), self.max_reserve
+            )
         if (name, revenue_floor) not in self.fits:
             self.fits[name, revenue_floor] = self._searches[name].best(revenue_floor)
         return self.fits[name, revenue_floor]
+
+    def without_reserves(self, name: str) -> dict[float, BoostMethod]:
+        """A fitted or trained method at rising strengths: what its boosts alone trade off."""
+        build = self._builder(name)
+        return {s * self._unit(name): build(Knobs(s * self._unit(name))) for s in STRENGTHS[1:]}
+
+    def _unit(self, name: str) -> float:
+        return _NETWORK_UNIT if methods.parse(name).base in methods.TRAINED else self.bench.bid_unit
 
     def _builder(self, name: str) -> Callable[[Knobs], BoostMethod]:
         base, uses_quality = methods.parse(name)
