@@ -74,7 +74,9 @@ def execute(job: Job, arguments: Sequence[str]) -> int:
     except (InputError, flags.Error, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return _FAILED
-    except MemoryError:
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
         print(
             "error: out of memory; use fewer impressions, advertisers or fit_days", file=sys.stderr
         )

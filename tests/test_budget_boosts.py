@@ -204,6 +204,17 @@ def test_a_stored_policy_serves_the_simulators_competitive_boosts(name, policies
         policy.offer(state, [1.0], [1.0])
 
 
+@pytest.mark.parametrize("units", ["money", "conversions"])
+def test_offers_stay_finite_with_empty_unlimited_and_absent_advertisers(units, policies):
+    budgets, cpas, values = np.array([[0, np.inf, 5], [0, 80, 90], [0, 0.1, 0.0]])
+    for policy in policies.values():
+        policy = dataclasses.replace(policy, settings={**policy.settings, "value_units": units})
+        state = policy.start_day(budgets, cpas, 0, 0 * values, 0 * values)
+        state = policy.next_tick(state, qb.News(budgets, 0 * values, 0, 9, values, values))
+        offer = np.array(policy.offer(state, values, values))
+        assert np.isfinite(offer).all() and offer[0, 1] > 0
+
+
 SERVER = """
 import sys
 import numpy as np

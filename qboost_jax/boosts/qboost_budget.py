@@ -20,6 +20,7 @@ from qboost_jax.boosts.projections import c_layer
 from qboost_jax.pytrees import Tree
 
 FEATURES = 20
+_DESCENT_MU, _TIME, _HAS_HEADROOM = 0, 1, 8  # Places among the features.
 _TIMES_OF_DAY = 48
 _FIRST_GAIN = 16.0
 
@@ -39,7 +40,7 @@ class Forecaster(nn.Module):
     @nn.compact
     def __call__(self, features: jax.Array) -> Plan:
         """Maps `[..., advertisers, FEATURES]` to a plan; untrained, it returns descent's μ."""
-        descent_mu, time = features[..., 0], features[..., 1]
+        descent_mu, time = features[..., _DESCENT_MU], features[..., _TIME]
         hour = jnp.round(time * _TIMES_OF_DAY).astype(jnp.int32) % _TIMES_OF_DAY
         daily = nn.Embed(_TIMES_OF_DAY, self.width, embedding_init=nn.initializers.zeros)(hour)
         x = nn.gelu(nn.Dense(self.width)(features) + daily)
@@ -83,6 +84,7 @@ def _features(descent: Descent, last: BudgetState, pacing: Pacing, now: Context)
     # A smooth maximum of what the rivals are worth: the level that an advertiser has to beat.
     worth = (last_mu * now.mean_values + now.mean_quality) / worth_scale
     contest = worth_scale * jnp.mean(jnp.abs(worth) ** 4) ** 0.25
+    value_per_conversion = now.cpas / jnp.maximum(now.money_per_value, TINY)
     started = now.tick > 0
     columns = (
         pacing.multipliers,
@@ -99,7 +101,7 @@ def _features(descent: Descent, last: BudgetState, pacing: Pacing, now: Context)
         jnp.clip(now.mean_values / (contest + TINY), 0, 5) - 1,
         (now.mean_quality - now.mean_quality.mean()) / worth_scale * 3,
         now.quality_scale / worth_scale,
-        _log_ratio(now.cpas / now.money_per_value, (now.cpas / now.money_per_value).mean()) * 3,
+        _log_ratio(value_per_conversion, value_per_conversion.mean()) * 3,
         2 * last_mu - 1,
         started * _log_ratio(now.last_value_won + 0.05 * last.pacing.pace, last.pacing.pace) / 2,
         started * jnp.log1p(jnp.minimum(now.last_value_won / (pacing.pace + TINY), 50)),
@@ -112,7 +114,7 @@ def _features(descent: Descent, last: BudgetState, pacing: Pacing, now: Context)
 def forecast(weights: Tree, features: jax.Array) -> Plan:
     """The network's plan, with μ = 0 for advertisers that have no headroom left."""
     plan: Plan = Forecaster().apply(weights, features)  # type: ignore[assignment]
-    return plan._replace(multipliers=plan.multipliers * features[..., 8])
+    return plan._replace(multipliers=plan.multipliers * features[..., _HAS_HEADROOM])
 
 
 def boosts(plan: Plan, context: Context, lots: Lots) -> jax.Array:

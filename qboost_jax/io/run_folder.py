@@ -62,6 +62,8 @@ def claim(folder: Path, job: str, config: Mapping[str, Any]) -> Iterator[None]:
             _check_owner(folder, job, config)
         else:
             files.write_json(folder / _MANIFEST, {"job": job, "config": config})
+        for draft in (*folder.glob(".partial-*"), *folder.glob("*/.partial-*")):
+            files.remove(draft)  # Left by a run that was killed.
         yield
     finally:
         lock.release()
