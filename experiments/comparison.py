@@ -11,8 +11,8 @@ from experiments import runtime
 from experiments.from_flags import Experiment, parsed, say
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.io import files, plots, tables
-from qboost_jax.learning import methods
-from qboost_jax.learning.evaluation import DayScore, evaluate
+from qboost_jax.learning import frontier, methods
+from qboost_jax.learning.evaluation import evaluate
 from qboost_jax.learning.study import Study
 from qboost_jax.learning.summary import REFERENCE, Row, summarise
 from qboost_jax.market.blocks import Packed
@@ -44,28 +44,13 @@ def prepared(study: Study, name: str, floor: float | None) -> BoostMethod:
     return study.method(name, floor)
 
 
-def _fit_report(study: Study, name: str, floor: float | None) -> Row:
-    trial = study.fit(name, floor)
-    met = floor is None or trial.safe_revenue >= floor
-    if not met:
-        say(f"warning: no setting of {name} kept {floor:g} of revenue; using the nearest")
-    return {
-        **trial.knobs._asdict(),
-        "revenue_floor": floor,
-        "training_revenue_share": trial.revenue,
-        "floor_met": met,
-    }
-
-
-def _point(scores: Mapping[str, Sequence[DayScore]], label: str, floor: float | None) -> Row:
-    row = summarise({name: scores[name] for name in (label, REFERENCE)}, floor)[label]
-    kept = ("welfare", "efficiency", "revenue", "revenue_share", "floor_held")
-    return {key: row[key] for key in kept if key in row}
-
-
 def _warn(rows: Mapping[str, Row], config: Mapping) -> None:
     if caveats := sorted({caveat for row in rows.values() for caveat in row["eta_caveats"]}):
         say(f"note: eta={config['eta']:g} is not a guarantee here: {'; '.join(caveats)}")
+    if short := [
+        name for name, row in rows.items() if not row.get("fit", {}).get("floor_met", True)
+    ]:
+        say(f"warning: no setting of {', '.join(short)} met the floor; the nearest is shown")
     if restless := [name for name, row in rows.items() if not row["settled"]]:
         say(f"warning: on some day the bidders had not settled under {', '.join(restless)}")
 
@@ -97,17 +82,10 @@ def compare(
     if floor is not None or floors:
         names = list(dict.fromkeys((*names, REFERENCE)))
     chosen = {**(ready or {}), **{name: prepared(study, name, floor) for name in names}}
-    points = {
-        f"{name}@{other:g}": (name, other)
-        for name in names
-        for other in floors
-        if study.is_fitted(name, other)
-    }
-    played = chosen | {label: prepared(study, *point) for label, point in points.items()}
-    bare = {}
-    for name in dict.fromkeys(name for name, _ in points.values()):
-        for strength, method in study.without_reserves(name).items():
-            played[f"{name}*{strength:g}"], bare[f"{name}*{strength:g}"] = method, (name, strength)
+    if floors:
+        say("fitting the frontier")
+    points = [point for name in names for point in frontier.points(study, name, floors)]
+    played = chosen | {point.label: point.method for point in points}
 
     with contextlib.ExitStack() as stack:
         writers = {}
@@ -133,15 +111,8 @@ def compare(
     rows = summarise({name: scores[name] for name in chosen}, floor)
     for name in names:
         if study.is_fitted(name, floor):
-            rows[name]["fit"] = _fit_report(study, name, floor)
-    curves: dict[str, dict[str, list[Row]]] = {"floors": {}, "no_reserves": {}}
-    for label, (name, other) in points.items():
-        point = _point(scores, label, other) | {"fit": _fit_report(study, name, other)}
-        curves["floors"].setdefault(name, []).append(point)
-    for label, (name, strength) in bare.items():
-        curves["no_reserves"].setdefault(name, []).append(
-            _point(scores, label, None) | {"strength": strength}
-        )
+            rows[name]["fit"] = study.fit(name, floor).report(floor)
+    curves = frontier.curves(study, points, scores)
 
     advertisers = experiment.eval_days[0].advertisers.names
     _write_views(folder, rows, advertisers)

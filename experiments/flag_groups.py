@@ -95,7 +95,9 @@ def learning(define: Definer) -> None:
     define.integer(
         "gradient_impressions", 256, "Of a tick that carry gradient; 0 is all.", lower_bound=0
     )
-    define.integer("fit_days", 16, "Training days on which settings are searched.", lower_bound=1)
+    define.integer(
+        "fit_days", None, "Training days to search settings on; up to 16.", lower_bound=1
+    )
     define.number(
         "max_reserve",
         HIGHEST_RESERVE,

@@ -71,6 +71,12 @@ class Trial(NamedTuple):
     def merit(self) -> float:
         return self.welfare + _REVENUE_WEIGHT * min(self.revenue, 2)
 
+    def report(self, floor: float | None) -> dict[str, object]:
+        """For `results.json`."""
+        met = floor is None or self.safe_revenue >= floor
+        on_training_days = {"training_revenue_share": self.revenue, "floor_met": met}
+        return {**self.knobs._asdict(), "revenue_floor": floor, **on_training_days}
+
 
 class KnobSearch:
     """Searches a grid of knobs, then around the best for each floor. Floors share their trials.

@@ -23,7 +23,6 @@ class Accounts(NamedTuple):
     value: np.ndarray  # not capped by the budget
     welfare_by_tick: np.ndarray  # [ticks] liquid welfare so far
     overspend: float
-    gamma: float  # lowest bid / value of the day
     rounds: int  # replays until the bidders settled
     movement: float  # of their multipliers at that point
 
@@ -56,7 +55,7 @@ def accounts(market: Market, day: Packed, run: Run) -> Accounts:
     amounts = to_host((state.history.expected_conversions, state.history.quality, *state.spent))
     conversions, quality, spent, error = (np.asarray(x, np.float64) for x in amounts)
     values = conversions * (who.cpas if market.money_units else 1)
-    spend, ratio = spent + error, float(state.lowest_ratio)
+    spend = spent + error
     return Accounts(
         budgets=who.budgets,
         cpas=who.cpas,
@@ -66,7 +65,6 @@ def accounts(market: Market, day: Packed, run: Run) -> Accounts:
         welfare_by_tick=welfare_by_tick(values, quality, who.budgets),
         # Against the float32 budgets that the auction enforced.
         overspend=float(np.maximum(spend - np.asarray(day.terms.budgets), 0).sum()),
-        gamma=ratio if np.isfinite(ratio) else 0.0,
         rounds=run.rounds,
         movement=run.movement,
     )

@@ -34,6 +34,7 @@ from qboost_jax.market.traffic import Day
 from qboost_jax.pytrees import Tree
 
 _PROFILE_DAYS = 100
+_FIT_DAYS, _FIT_ENTRIES = 16, 150_000_000
 _NETWORK_UNIT = 1 / 32  # A trained network's boosts are some tens of times a bid.
 
 
@@ -43,6 +44,7 @@ class Study:
 
     Attributes:
       fit_days: settings are searched for on this many of the last distinct days, held in memory.
+        By default 16, or fewer where they would take over 600 MB.
       gradient_impressions: of each tick carry `qboost`'s gradient; 0 means all.
       max_reserve: the highest reserve that fitting may choose, as a share of value; 0 for none.
     """
@@ -53,7 +55,7 @@ class Study:
     tau_start: float = 0.5
     tau_end: float = 0.1
     gradient_impressions: int = 256
-    fit_days: int = 16
+    fit_days: int | None = None
     max_reserve: float = HIGHEST_RESERVE
     layout: Layout = DEFAULT_LAYOUT
     policies: dict[str, Policy] = dataclasses.field(default_factory=dict, init=False)
@@ -66,7 +68,8 @@ class Study:
             raise InputError(
                 "fitting a method needs training days; with a log, leave a period out of eval_days"
             )
-        distinct = {day.name: day for day in self.days[-self.fit_days :]}
+        count = self.fit_days or int(np.clip(_FIT_ENTRIES // self.days[-1].entries, 1, _FIT_DAYS))
+        distinct = {day.name: day for day in self.days[-count:]}
         return Bench(self.market, [pack(day, self.layout) for day in distinct.values()])
 
     @functools.cached_property
@@ -117,6 +120,8 @@ class Study:
             "ticks": len(self.days[0].counts),
         }
         self.policies[name] = Policy(name, to_host(params._replace(knobs=Knobs())), settings)
+        self._searches.pop(name, None)
+        self.fits = {key: trial for key, trial in self.fits.items() if key[0] != name}
         return self.policies[name]
 
     def policy(self, name: str, revenue_floor: float | None = None) -> Policy:

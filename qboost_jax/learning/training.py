@@ -76,7 +76,7 @@ def train_days(
     """Plays the days that `progress` has not, and yields the new progress after each."""
     _, explorer, finish = _steps(learner)
     first = progress.days_done
-    small = days[0].counts.sum() * len(days[0].advertisers.names) < _PACK_AHEAD_ENTRIES
+    small = days[0].entries < _PACK_AHEAD_ENTRIES
     upcoming = ((pack if small else stream)(days[i], layout) for i in range(first, len(days)))
     for index, day in enumerate(ahead(upcoming), first):
         market = market.replace(bidder=market.bidder.replace(params=progress.bidders))

@@ -46,6 +46,11 @@ class Day:
     ticks: Callable[[], Iterator[Tick]]
 
     @property
+    def entries(self) -> int:
+        """Impressions × advertisers."""
+        return int(self.counts.sum()) * len(self.advertisers.names)
+
+    @property
     def p_values(self) -> np.ndarray:
         """The whole day at once, `[impressions, advertisers]`; made anew on every read."""
         whole = np.empty((self.counts.sum(), len(self.advertisers.names)))
