@@ -5,10 +5,9 @@ Simulation, unlike a gradient, sees how bidders and budgets react to a boost or 
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
@@ -16,6 +15,7 @@ from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.learning.scores import accounts
+from qboost_jax.learning.threads import in_pairs
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import settle_day
 from qboost_jax.market.rules import Market
@@ -47,10 +47,7 @@ class Bench:
             totals = accounts(self.market, day, settle_day(self.market, method, day))
             return totals.welfare, totals.revenue
 
-        # Small days leave a core idle. Sharded ones must keep their collectives in order.
-        first, *rest = self.days
-        with ThreadPoolExecutor(2 if jax.device_count() == 1 else 1) as pool:
-            welfare, revenue = np.transpose([one_day(first), *pool.map(one_day, rest)])
+        welfare, revenue = np.transpose(in_pairs(one_day, self.days))
         return welfare, revenue
 
     @property
@@ -166,5 +163,5 @@ def traffic_profile(days: Iterable[Day]) -> np.ndarray:
 def fit_descent(bench: Bench, profile: np.ndarray) -> Descent:
     """The step size and starting multiplier with which `dual` gives the most welfare."""
     knobs = Knobs(strength=32 * bench.bid_unit)
-    candidates = [Descent(jax.numpy.asarray(profile), *setting) for setting in _DESCENTS]
+    candidates = [Descent(jnp.asarray(profile), *setting) for setting in _DESCENTS]
     return max(candidates, key=lambda descent: bench.play(dual(descent, knobs))[0].sum())

@@ -16,6 +16,7 @@ from qboost_jax.learning.evaluation import evaluate
 from qboost_jax.learning.methods import BASELINES
 from qboost_jax.learning.study import Study
 from qboost_jax.learning.summary import Row, summarise
+from qboost_jax.learning.threads import in_pairs
 from qboost_jax.market import cells
 from qboost_jax.market.rules import make_market
 from qboost_jax.market.traffic import Day
@@ -104,16 +105,18 @@ def sweep(
     points, names = list(grid), list(dict.fromkeys((name, *baselines)))
     batch = batch or cells_that_fit(name, grid[points[0]]) * (mesh.size if mesh else 1)
     figures = np.zeros((len(points), len(names), len(FIGURES)))
-    batches = -(-len(points) // batch)
-    for part in np.array_split(np.arange(len(points)), batches):
+
+    def score(index: int) -> None:
+        cell = grid.pop(points[index])  # Frees the days that fitting held.
+        if mesh is None or index % jax.process_count() == jax.process_index():
+            chosen = {method: cell.method(method, revenue_floor) for method in names}
+            rows = summarise(evaluate(chosen, cell.market, eval_days, cell.layout))
+            figures[index] = [[rows[method][key] for key in FIGURES] for method in names]
+        on_day(len(eval_days))
+
+    for part in np.array_split(np.arange(len(points)), -(-len(points) // batch)):
         train_together(name, [grid[points[i]] for i in part], mesh, vectorise, on_day)
-        for index in part:
-            cell = grid.pop(points[index])  # Frees the days that fitting held.
-            if mesh is None or index % jax.process_count() == jax.process_index():
-                chosen = {method: cell.method(method, revenue_floor) for method in names}
-                rows = summarise(evaluate(chosen, cell.market, eval_days, cell.layout))
-                figures[index] = [[rows[method][key] for key in FIGURES] for method in names]
-            on_day(len(eval_days))
+        in_pairs(score, part.tolist())
     if mesh is not None and jax.process_count() > 1:
         # As pairs of 32-bit words, because JAX would round float64 to float32.
         words = multihost_utils.process_allgather(figures.view(np.uint32))
