@@ -1,6 +1,7 @@
 """`qboost JOB --flags`, and the flag parsing and error handling behind every entry point."""
 
 import importlib
+import io
 import logging
 import os
 import re
@@ -95,6 +96,8 @@ def launch(job: Job, arguments: Sequence[str] | None = None) -> NoReturn:
     logger = logging.getLogger("qboost_jax")
     logger.addHandler(warnings)
     logger.propagate = False
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For consoles without ± or τ.
     _cache_compilations()
 
     def main(_: Sequence[str]) -> int:

@@ -95,6 +95,7 @@ def assert_is_the_clean_log(log):
 
 
 NAMES = ["Café 2", "Café 10", 'Müller, "Söhne"']
+NAMED = text(mapped("advertiserNumber", lambda r: NAMES[int(r[3])]))
 FORMS = {
     "clean": text(),
     "gzip": gzip.compress(text().encode()),
@@ -116,8 +117,9 @@ FORMS = {
     "sparse advertisers": text(mapped("advertiserNumber", lambda r: [9, 10, 2**60 + 1][int(r[3])])),
     "long impression IDs": text(mapped("pvIndex", lambda r: 2**62 + int(r[2]))),
     "text impression IDs": text(mapped("pvIndex", lambda r: f"req-{7 + int(r[2])}")[::-1]),
-    "text advertisers": text(mapped("advertiserNumber", lambda r: NAMES[int(r[3])])),
-    "windows-1252": text(mapped("advertiserNumber", lambda r: NAMES[int(r[3])])).encode("cp1252"),
+    "text advertisers": NAMED,
+    "windows-1252": NAMED.encode("cp1252"),
+    "names that only look different": NAMED.replace("Café 2", "Cafe\u0301\u00a02\0", 3),
     "utf-8 BOM": text().encode("utf-8-sig"),
     "utf-16": text(delimiter="\t").encode("utf-16"),
     "utf-16 without BOM": text().encode("utf-16-be"),
@@ -187,6 +189,7 @@ REFUSALS = {
     ),
     "cut row": (text()[:-14], "row 73: 6 fields where the header has 8; the file is truncated"),
     "cut row in a code page": (FORMS["windows-1252"][:-20], "row 73: .* truncated"),
+    "two encodings": (NAMED.encode().replace("ü".encode(), b"\xfc", 1), "row 4, .* mixes UTF-8"),
     "cut gzip": (FORMS["gzip"][:-30], "truncated"),
     "cut zip": (FORMS["zip of two periods"][:-30], "truncated"),
     "cut parquet": (FORMS["parquet"][:-30], "truncated"),

@@ -3,6 +3,7 @@
 import decimal
 import logging
 import re
+import unicodedata
 from collections.abc import Callable
 
 import numpy as np
@@ -17,6 +18,7 @@ from qboost_jax.io.tables import FORMULA_STARTS
 _log = logging.getLogger(__name__)
 
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "\\n")
+_INVISIBLE = dict.fromkeys((0, 0x200B, 0xFEFF))
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)")
 _WHOLE_AS_FLOAT = re.compile(r"[+-]?[0-9]+[.,][0-9]*([eE][+-]?[0-9]{1,2})?")
 
@@ -80,10 +82,10 @@ def _cast(array: pa.Array, mark: str | None) -> np.ndarray | None:
 
 
 class Cells:
-    """The rows of a batch that are not blank."""
+    """The rows of a batch that are not blank. `is_utf8` collects each file's encoding."""
 
-    def __init__(self, batch: Batch, options: Options, warned: set[str]) -> None:
-        self.batch, self.options, self.warned = batch, options, warned
+    def __init__(self, batch: Batch, options: Options, is_utf8: dict[str, bool]) -> None:
+        self.batch, self.options, self.is_utf8 = batch, options, is_utf8
         blank = blank_rows(batch)
         self.kept = np.flatnonzero(~blank)
         keep = pa.array(~blank)
@@ -132,25 +134,38 @@ class Cells:
     def labels(self, column: str) -> tuple[list[str], np.ndarray]:
         """The column's IDs as text, with `7.0` read as `7`, and each row's index into them."""
         cells, indices = self._distinct(column)
-        labels = [self._label(cell) for cell in cells]
+        labels = [_label(cell, self.options) for cell in cells]
         if not all(labels):
             self.refuse(indices == labels.index(""), column, "is missing, and an ID is needed")
+        if not self.options.code_page:
+            self._check_encoding(column, cells, indices)
         return labels, indices
 
-    def _label(self, cell: bytes | float | None) -> str:
-        if not isinstance(cell, bytes):
-            return "" if cell is None or cell != cell else canonical(repr(cell))
-        text = decode(cell, self.options)
-        if not (self.options.encoding or self.warned or cell.isascii() or text.encode() == cell):
-            self.warned.add(self.batch.source)
-            _log.warning(
-                "%s is not UTF-8; names are read as Windows-1252 (see --log_encoding)",
-                self.batch.source,
-            )
-        text = text.strip()
-        if text.startswith("'") and text.lstrip("'").startswith(FORMULA_STARTS):
-            text = text[1:]  # Guarded against spreadsheets when it was written.
-        return "" if text == "NaN" or text == "nan" else canonical(text)
+    def _check_encoding(self, column: str, cells: list, indices: np.ndarray) -> None:
+        """One name in two encodings would become two advertisers, so a file must keep to one."""
+        source = self.batch.source
+        for position, cell in enumerate(cells):
+            if isinstance(cell, bytes) and not cell.isascii():
+                is_utf8 = cell.decode(errors="ignore").encode() == cell
+                if source not in self.is_utf8 and not is_utf8:
+                    _log.warning(
+                        "%s is not UTF-8; read as Windows-1252 (see --log_encoding)", source
+                    )
+                if self.is_utf8.setdefault(source, is_utf8) != is_utf8:
+                    problem = "mixes UTF-8 with another encoding; mend it, or give --log_encoding"
+                    self.refuse(indices == position, column, problem)
+
+
+def _label(cell: bytes | float | None, options: Options) -> str:
+    if not isinstance(cell, bytes):
+        return "" if cell is None or cell != cell else canonical(repr(cell))
+    # Spellings that look the same are the same name.
+    text = " ".join(
+        unicodedata.normalize("NFC", decode(cell, options)).translate(_INVISIBLE).split()
+    )
+    if text.startswith("'") and text.lstrip("'").startswith(FORMULA_STARTS):
+        text = text[1:]  # Guarded against spreadsheets when it was written.
+    return "" if text in ("NaN", "nan") else canonical(text)
 
 
 def canonical(label: str) -> str:

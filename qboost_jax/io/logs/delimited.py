@@ -83,11 +83,11 @@ def whole_lines(source: Source) -> Iterator[bytes]:
 
 
 def decode(raw: bytes, options: Options) -> str:
-    """UTF-8 where the bytes are valid as such, and otherwise the legacy code page."""
+    """In the given code page; without one, as UTF-8 where that is valid, or else Windows-1252."""
     try:
-        return raw.decode()
+        return raw.decode(options.code_page or "utf-8")
     except UnicodeDecodeError:
-        return raw.decode(options.encoding or "cp1252", "replace")
+        return raw.decode(options.code_page or "cp1252", "backslashreplace")
 
 
 def _split(line: str, delimiter: str) -> list[str]:

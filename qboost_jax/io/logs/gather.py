@@ -104,11 +104,11 @@ class Gathered:
         self.periods: dict[int, Period] = {}
         self.columns: set[str] = set()
         self.empty_bids = 0
-        warned: set[str] = set()
+        is_utf8: dict[str, bool] = {}
         for table in tables:
             reader = parquet if sources.is_parquet(table) else delimited
             rows = sum(
-                self._add(Cells(b, options, warned)) for b in ahead(reader.batches(table, options))
+                self._add(Cells(b, options, is_utf8)) for b in ahead(reader.batches(table, options))
             )
             if not rows:
                 raise InputError(f"{table.name} has a header but no rows")

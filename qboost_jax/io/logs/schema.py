@@ -1,5 +1,6 @@
 """The columns of a log, how their names are recognised, and the limits on its size."""
 
+import codecs
 import dataclasses
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -50,6 +51,12 @@ class Options:
             b"a".decode(self.encoding or "ascii", "ignore")
         except LookupError as error:
             raise InputError(f"unknown text encoding {self.encoding!r}") from error
+
+    @property
+    def code_page(self) -> str | None:
+        """`encoding`, unless it is a form of Unicode, which is detected anyway."""
+        unicode = self.encoding is None or codecs.lookup(self.encoding).name.startswith("utf")
+        return None if unicode else self.encoding
 
 
 class Batch(NamedTuple):
