@@ -81,6 +81,20 @@ def test_a_full_disk_keeps_the_last_checkpoint(job, unfinished, tmp_path):
     assert "resuming after day 2" in job(*unfinished).err
 
 
+def test_a_write_that_fails_inside_orbax_is_a_plain_error(tmp_path, caplog):
+    resource = pytest.importorskip("resource")
+    progress = qb.Study(helpers.market(), helpers.days([0])).train_fully("qboost")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (3000, limits[1]))
+    try:
+        with pytest.raises(qb.InputError, match=r"cannot write .*day-1: File too large"):
+            checkpoints.save(tmp_path, progress)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert not caplog.records
+    assert not list(tmp_path.glob("day-*"))
+
+
 @pytest.mark.parametrize("damage", ["cut", "flipped", "no manifest"])
 def test_a_damaged_checkpoint_is_named_and_the_one_before_it_stays(
     damage, job, unfinished, tmp_path

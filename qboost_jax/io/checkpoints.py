@@ -17,7 +17,8 @@ _KEPT = 2
 
 
 def _checkpointer() -> ocp.Checkpointer:
-    logging.getLogger("absl").setLevel(logging.ERROR)
+    # Orbax logs a traceback for each error that it also raises.
+    logging.getLogger("absl").setLevel(logging.CRITICAL)
     # Each process reads for itself and only the first writes, so there is nobody to wait for.
     me = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(me, {me}, f"process{me}")
