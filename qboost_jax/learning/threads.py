@@ -6,7 +6,8 @@ from typing import TypeVar
 
 import jax
 
-T, R = TypeVar("T"), TypeVar("R")
+T = TypeVar("T")
+R = TypeVar("R")
 
 
 def in_pairs(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
