@@ -11,9 +11,11 @@ from experiments.benchmarks.agreement import disagreement
 from experiments.benchmarks.problem import make_problem
 from experiments.benchmarks.timing import HAS_TORCH
 from qboost_jax.boosts.network import BoostNetwork, dropout, init_network
+from qboost_jax.learning import training
 from qboost_jax.learning.summary import half_width, ratio
 from qboost_jax.learning.sweep import FIGURES
 from qboost_jax.market.blocks import pack
+from qboost_jax.market.cells import spread
 from qboost_jax.market.day import run_day
 
 
@@ -78,21 +80,29 @@ def test_qboost_learns_with_several_slots():
     assert 1 >= rows["qboost"]["efficiency"] > rows["no_boost"]["efficiency"] + 0.08
 
 
-@pytest.mark.parametrize(("vectorise", "tolerance"), [(False, 1e-6), (True, 0.03)])
-def test_a_sweep_cell_equals_the_single_run(vectorise, tolerance):
-    """Batched sums round differently, and training amplifies that as it would a new seed."""
+def test_a_sweep_cell_equals_the_single_run():
     study = qb.Study(helpers.market(quality_dynamics="static"), helpers.days(range(4)))
-    rows = qb.sweep(
-        study, "qboost", [helpers.day()], [0.5, 0.9], [0.5, 2], [3], batch=2, vectorise=vectorise
-    )
+    rows = qb.sweep(study, "qboost", [helpers.day()], [0.5, 0.9], [0.5, 2], [3], batch=2)
     assert len(rows) == 16
     for row in (row for row in rows if row["method"] == "qboost"):
         market = helpers.market(quality_dynamics="static", eta=row["eta"], xi=row["xi"], seed=3)
         method = dataclasses.replace(study, market=market).method("qboost")
         alone = qb.summarise(qb.evaluate({"qboost": method}, market, [helpers.day()]))["qboost"]
         assert [row[key] for key in FIGURES] == pytest.approx(
-            [alone[key] for key in FIGURES], rel=tolerance
+            [alone[key] for key in FIGURES], rel=1e-6
         )
+
+
+def test_fully_batched_cells_follow_their_single_runs():
+    """For one day only: batched sums round differently, and training amplifies that."""
+    studies = [qb.Study(helpers.market(xi=xi, seed=xi), helpers.days([0])) for xi in (1, 10)]
+    market = spread([study.market for study in studies]).replace(vectorise=True)
+    learner, days = studies[0].learner("qboost"), studies[0].days
+    start = training.begin(learner, market, days, spread([s.settings("qboost") for s in studies]))
+    (together,) = training.train_days(learner, market, days, start)
+    alone = np.array([study.train_fully("qboost").losses for study in studies])
+    np.testing.assert_allclose(together.losses[..., 0], alone[..., 0], rtol=0.01)
+    assert abs(alone[0, 0, 0] / alone[1, 0, 0] - 1) > 0.1
 
 
 def test_evaluation_is_deterministic_and_never_above_the_optimum():

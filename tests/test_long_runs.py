@@ -81,7 +81,7 @@ def test_a_full_disk_keeps_the_last_checkpoint(job, unfinished, tmp_path):
     assert "resuming after day 2" in job(*unfinished).err
 
 
-def test_a_write_that_fails_inside_orbax_is_a_plain_error(tmp_path, caplog):
+def test_a_checkpoint_that_the_system_refuses_is_a_plain_error(tmp_path, caplog):
     resource = pytest.importorskip("resource")
     progress = qb.Study(helpers.market(), helpers.days([0])).train_fully("qboost")
     limits = resource.getrlimit(resource.RLIMIT_FSIZE)

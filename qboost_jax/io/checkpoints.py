@@ -49,6 +49,9 @@ def save(folder: Path, progress: Progress) -> None:
     arrays = files.named_leaves(to_host(progress))
     with files.atomic(path) as draft:
         draft.mkdir()
+        # Orbax fails noisily, from other threads, so first see that there is room.
+        (draft / "room").write_bytes(bytes(sum(x.nbytes for x in arrays.values()) + 2**18))
+        (draft / "room").unlink()
         try:
             _checkpointer().save((draft / "arrays").resolve(), arrays)
         except ValueError as error:  # How the storage library reports a failed write.
