@@ -22,7 +22,7 @@ from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 
 #: Multiples of `v + q`, in units that make 1 as large as a truthful bid.
-STRENGTHS = (0.0, 0.5, 2.0, 8.0, 32.0, 128.0)
+_STRENGTHS = (0.0, 0.5, 2.0, 8.0, 32.0, 128.0)
 _STRONGEST = 512.0
 #: A reserve of exactly the value would turn truthful bids away by rounding.
 HIGHEST_RESERVE = 0.999
@@ -89,7 +89,7 @@ class KnobSearch:
     ) -> None:
         self.bench, self.build, self.unit, self.max_reserve = bench, build, unit, max_reserve
         self.trials: list[Trial] = []
-        for strength, (reserve, blend) in itertools.product(STRENGTHS, _RESERVES):
+        for strength, (reserve, blend) in itertools.product(_STRENGTHS, _RESERVES):
             self._try(Knobs(strength * unit, min(reserve, max_reserve), blend))
 
     def _try(self, knobs: Knobs) -> None:

@@ -17,7 +17,6 @@ from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.learning.budget_learner import BudgetLearner
 from qboost_jax.learning.fitting import (
     HIGHEST_RESERVE,
-    STRENGTHS,
     Bench,
     KnobSearch,
     Trial,
@@ -35,6 +34,7 @@ from qboost_jax.pytrees import Tree
 
 _PROFILE_DAYS = 100
 _FIT_DAYS, _FIT_ENTRIES = 16, 150_000_000
+_CURVE = (1 / 32, 1 / 8, 0.25, 0.5, 2.0, 8.0, 128.0)  # Strengths that trace a frontier.
 _NETWORK_UNIT = 1 / 32  # A trained network's boosts are some tens of times a bid.
 
 
@@ -164,7 +164,7 @@ class Study:
     def without_reserves(self, name: str) -> dict[float, BoostMethod]:
         """A fitted or trained method at rising strengths: what its boosts alone trade off."""
         build = self._builder(name)
-        return {s * self._unit(name): build(Knobs(s * self._unit(name))) for s in STRENGTHS[1:]}
+        return {s * self._unit(name): build(Knobs(s * self._unit(name))) for s in _CURVE}
 
     def _unit(self, name: str) -> float:
         return _NETWORK_UNIT if methods.parse(name).base in methods.TRAINED else self.bench.bid_unit
