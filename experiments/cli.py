@@ -35,7 +35,7 @@ class Job(NamedTuple):
     run: Callable[[flags.FlagValues], None]
 
 
-def _with_presets(arguments: Sequence[str]) -> list[str]:
+def with_presets(arguments: Sequence[str]) -> list[str]:
     """Lets `--flagfile=quick` or `experiments/configs/quick.flags` work outside a checkout."""
     resolved = list(arguments)
     for i, argument in enumerate(arguments):
@@ -66,7 +66,7 @@ def execute(job: Job, arguments: Sequence[str]) -> int:
         return 0
     try:
         try:
-            _, *extra = values(["qboost", *_with_presets(arguments)])
+            _, *extra = values(["qboost", *with_presets(arguments)])
         except UnicodeDecodeError as error:
             raise InputError("a flagfile is not UTF-8 text") from error
         if extra:
