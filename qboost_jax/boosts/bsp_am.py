@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from qboost_jax.auction.clearing import of_winner, rank
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer
+from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.sample import Sample, empty_sample, record
 from qboost_jax.pytrees import Tree
 
@@ -69,7 +70,7 @@ def _end_tick(params: Tree, state: BspState, context: Context) -> BspState:
     scores, worth = (
         jnp.where(sample.active, x + sample.quality, 0).sum() for x in (sample.bids, sample.values)
     )
-    grid = jnp.asarray(_GRID, jnp.float32) * scores / jnp.maximum(worth, 1e-20)
+    grid = jnp.asarray(_GRID, jnp.float32) * scores / jnp.maximum(worth, TINY)
     multipliers = fit_multipliers(sample, state.multipliers, grid)
     return BspState(multipliers, jax.tree.map(jnp.zeros_like, sample))
 

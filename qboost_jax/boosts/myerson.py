@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer
+from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.projections import isotonic
 from qboost_jax.pytrees import Tree
 
@@ -45,7 +46,7 @@ def _begin_tick(params: Tree, state: MyersonState, context: Context) -> MyersonS
 
 
 def _in_bins(state: MyersonState, lots: Lots) -> jax.Array:
-    return (lots.values + lots.quality) / jnp.maximum(state.width, 1e-20)
+    return (lots.values + lots.quality) / jnp.maximum(state.width, TINY)
 
 
 def _step(params: Tree, state: MyersonState, context: Context, lots: Lots) -> Offer:
