@@ -10,9 +10,9 @@ from absl.flags import FlagValues
 
 from experiments import cli, flag_groups, from_flags, runtime
 from experiments.benchmarks import jobs, timing, training
-from qboost_jax.io import files
-from qboost_jax.io.tables import Table
+from qboost_jax import files
 from qboost_jax.market.rules import check_choice
+from qboost_jax.reports.tables import Table
 
 PARTS = {
     "step": training.step,

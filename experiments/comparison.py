@@ -10,14 +10,15 @@ from absl.flags import FlagValues
 
 from experiments import runtime, stressing
 from experiments.from_flags import Experiment, parsed, say
+from qboost_jax import files
 from qboost_jax.boosts.base import BoostMethod
-from qboost_jax.io import files, plots, tables
-from qboost_jax.learning import frontier
-from qboost_jax.learning.evaluation import evaluate
+from qboost_jax.evaluation import frontier
+from qboost_jax.evaluation.scores import evaluate
+from qboost_jax.evaluation.summary import REFERENCE, Row, summarise
 from qboost_jax.learning.study import Study
-from qboost_jax.learning.summary import REFERENCE, Row, summarise
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import Run
+from qboost_jax.reports import plots, tables
 
 RESULTS = "results.json"
 _RISKY_RESERVE = 0.75  # As a share of value.
@@ -124,7 +125,7 @@ def compare(
     with contextlib.ExitStack() as stack:
         writers = {}
         if write_log:
-            from qboost_jax.io.logs.writer import log_writer
+            from qboost_jax.logs.writer import log_writer
 
             writers = {
                 n: stack.enter_context(log_writer(folder / "logs" / f"{n}.csv")) for n in chosen

@@ -4,9 +4,9 @@ from absl.flags import FlagValues
 
 from experiments import cli, flag_groups, from_flags
 from qboost_jax.errors import InputError
-from qboost_jax.io.logs import compact
-from qboost_jax.io.logs.reader import read_log
-from qboost_jax.io.tables import Table
+from qboost_jax.logs import compact
+from qboost_jax.logs.reader import read_log
+from qboost_jax.reports.tables import Table
 
 
 def define(flags: FlagValues) -> None:

@@ -3,8 +3,8 @@
 from absl.flags import FlagValues
 
 from experiments import cli, comparison, flag_groups, from_flags, runtime, stored_policy
+from qboost_jax import files
 from qboost_jax.errors import InputError
-from qboost_jax.io import files
 from qboost_jax.learning import methods
 from qboost_jax.market.blocks import Layout
 

@@ -4,8 +4,8 @@ from absl.flags import FlagValues
 
 from experiments import cli, flag_groups, from_flags
 from qboost_jax.errors import InputError
-from qboost_jax.io.export import export_policy
-from qboost_jax.io.policies import load_policy
+from qboost_jax.serving.export import export_policy
+from qboost_jax.storage.policies import load_policy
 
 
 def define(flags: FlagValues) -> None:

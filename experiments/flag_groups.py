@@ -6,8 +6,8 @@ from typing import Any
 
 from absl import flags
 
+from qboost_jax.evaluation.stress import DECLARING
 from qboost_jax.learning.fitting import HIGHEST_RESERVE
-from qboost_jax.learning.stress import DECLARING
 from qboost_jax.market.populations import NAMES
 from qboost_jax.market.rules import BUDGET_RULES, FORECASTS, QUALITY_DYNAMICS, VALUE_UNITS
 

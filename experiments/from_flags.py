@@ -10,12 +10,11 @@ from typing import Any, NamedTuple, TypeVar
 from absl.flags import FlagValues
 
 from experiments.flag_groups import INCIDENTAL
+from qboost_jax import files
 from qboost_jax.auction.clearing import Auction
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.bidders.cpa import cpa
 from qboost_jax.errors import InputError
-from qboost_jax.io import files
-from qboost_jax.io.populations import make_bidders
 from qboost_jax.learning.study import Study
 from qboost_jax.learning.training import schedule_for
 from qboost_jax.market.auctionnet import AuctionNetDays
@@ -24,6 +23,7 @@ from qboost_jax.market.populations import check_names
 from qboost_jax.market.rules import Market, make_market
 from qboost_jax.market.traffic import Day
 from qboost_jax.pytrees import Tree
+from qboost_jax.storage.populations import make_bidders
 
 T = TypeVar("T")
 
@@ -56,7 +56,7 @@ def config_of(flags: FlagValues, **more: object) -> dict[str, Any]:
 
 
 def log_options(flags: FlagValues) -> Any:  # noqa: ANN401 (its module loads a table library)
-    from qboost_jax.io.logs.schema import Options
+    from qboost_jax.logs.schema import Options
 
     if odd := [item for item in flags.columns if "=" not in item]:
         raise InputError(f"--columns takes OURS=YOURS pairs, got {odd[0]!r}")
@@ -100,7 +100,7 @@ def generated_days(flags: FlagValues, trains: bool) -> Days:
 
 
 def _logged_days(flags: FlagValues, trains: bool, evaluates_all: bool) -> Days:
-    from qboost_jax.io.logs.reader import read_log
+    from qboost_jax.logs.reader import read_log
 
     say("reading the log")
     log = read_log(flags.log, flags.budget_scale, log_options(flags))

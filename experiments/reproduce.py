@@ -5,14 +5,12 @@ from typing import Any
 from absl.flags import FlagValues
 
 from experiments import cli, flag_groups, from_flags, runtime
+from qboost_jax import files
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.errors import InputError
-from qboost_jax.io import files
-from qboost_jax.io.populations import make_populations
-from qboost_jax.io.report import write_report
+from qboost_jax.evaluation.scores import evaluate
+from qboost_jax.evaluation.summary import summarise
 from qboost_jax.learning import methods
-from qboost_jax.learning.evaluation import evaluate
-from qboost_jax.learning.summary import summarise
 from qboost_jax.market.auctionnet import AuctionNetDays
 from qboost_jax.market.blocks import DEFAULT_LAYOUT
 from qboost_jax.market.rules import check_choice
@@ -21,6 +19,8 @@ from qboost_jax.paper.design import PARTS, Part
 from qboost_jax.paper.figures import all_figures
 from qboost_jax.paper.published import POPULATIONS
 from qboost_jax.paper.tables import all_tables
+from qboost_jax.reports.report import write_report
+from qboost_jax.storage.populations import make_populations
 
 
 def define(flags: FlagValues) -> None:

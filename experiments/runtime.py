@@ -18,8 +18,8 @@ from rich.console import Console
 
 from experiments.from_flags import say
 from qboost_jax.errors import InputError
-from qboost_jax.io import run_folder
 from qboost_jax.market.cells import device_mesh
+from qboost_jax.storage import run_folder
 
 _PLAIN_PROGRESS_SECONDS = 10
 _JOIN_SECONDS = 120

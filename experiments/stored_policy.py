@@ -6,9 +6,9 @@ from absl.flags import FlagValues
 
 from experiments import from_flags
 from qboost_jax.errors import InputError
-from qboost_jax.io.policies import load_policy
 from qboost_jax.learning import methods
-from qboost_jax.learning.policy import Policy
+from qboost_jax.serving.policy import Policy
+from qboost_jax.storage.policies import load_policy
 
 #: Taken from the policy's own training run, unless given.
 _FORMAT = ("auction", "slots", "slot_weights")

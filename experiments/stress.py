@@ -3,9 +3,9 @@
 from absl.flags import FlagValues
 
 from experiments import cli, comparison, flag_groups, from_flags, runtime, stored_policy, stressing
+from qboost_jax import files
 from qboost_jax.errors import InputError
-from qboost_jax.io import files
-from qboost_jax.learning.summary import REFERENCE
+from qboost_jax.evaluation.summary import REFERENCE
 from qboost_jax.market.blocks import Layout
 
 #: Rivals are then fitted as the policy was.

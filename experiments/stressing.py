@@ -10,11 +10,11 @@ from absl.flags import FlagValues
 from experiments import runtime
 from experiments.from_flags import Experiment, say
 from qboost_jax.boosts.base import BoostMethod
-from qboost_jax.io import plots, stress_views
-from qboost_jax.io.populations import stress_markets
+from qboost_jax.evaluation.stress import Stress, stress
 from qboost_jax.learning.robust_fitting import DEFAULT_FLOOR
-from qboost_jax.learning.stress import Stress, stress
 from qboost_jax.market.rules import Market
+from qboost_jax.reports import plots, stress_views
+from qboost_jax.storage.populations import stress_markets
 
 #: What `play` adds to `results.json`.
 FIELDS = (*Stress._fields, "verdicts")

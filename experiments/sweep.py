@@ -5,11 +5,12 @@ import numpy as np
 from absl.flags import FlagValues
 
 from experiments import cli, comparison, flag_groups, from_flags, runtime
-from qboost_jax.io import files, plots, tables
+from qboost_jax import files
+from qboost_jax.evaluation.summary import Row, half_width
+from qboost_jax.evaluation.sweep import cell_studies, sweep
 from qboost_jax.learning import methods
-from qboost_jax.learning.summary import Row, half_width
-from qboost_jax.learning.sweep import cell_studies, sweep
 from qboost_jax.market.blocks import Layout
+from qboost_jax.reports import plots, tables
 
 
 def define(flags: FlagValues) -> None:

@@ -3,10 +3,11 @@
 from absl.flags import FlagValues
 
 from experiments import cli, flag_groups, from_flags, runtime
+from qboost_jax import files
 from qboost_jax.errors import InputError
-from qboost_jax.io import files, plots, theory_plots
-from qboost_jax.io.tables import Table
 from qboost_jax.market.auctionnet import auctionnet_day
+from qboost_jax.reports import plots, theory_plots
+from qboost_jax.reports.tables import Table
 from qboost_jax.theory import rates
 from qboost_jax.theory.check import Check
 from qboost_jax.theory.hindsight_boosts import hindsight_checks

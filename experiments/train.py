@@ -7,13 +7,14 @@ from pathlib import Path
 from absl.flags import FlagValues
 
 from experiments import cli, comparison, flag_groups, from_flags, runtime
-from qboost_jax.io import checkpoints, plots
-from qboost_jax.io.policies import save_policy
+from qboost_jax.evaluation.summary import REFERENCE
 from qboost_jax.learning import methods
 from qboost_jax.learning.study import Study
-from qboost_jax.learning.summary import REFERENCE
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.blocks import Layout
+from qboost_jax.reports import plots
+from qboost_jax.storage import checkpoints
+from qboost_jax.storage.policies import save_policy
 
 
 def define(flags: FlagValues) -> None:

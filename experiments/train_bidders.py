@@ -5,19 +5,20 @@ from pathlib import Path
 from absl.flags import FlagValues
 
 from experiments import cli, flag_groups, from_flags, runtime
+from qboost_jax import files
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.bidders.offline.data import Transitions
 from qboost_jax.bidders.offline.loop import train_agent
 from qboost_jax.errors import InputError
-from qboost_jax.io import files, tables
-from qboost_jax.io.agents import save_agent
-from qboost_jax.io.logs.reader import read_log
-from qboost_jax.io.logs.rl_data import read_rl_data
-from qboost_jax.io.populations import make_populations
+from qboost_jax.evaluation.bidder_scores import bidder_scores
 from qboost_jax.learning.bidder_data import logged_transitions, simulated_transitions
-from qboost_jax.learning.bidder_scores import bidder_scores
+from qboost_jax.logs.reader import read_log
+from qboost_jax.logs.rl_data import read_rl_data
 from qboost_jax.market.auctionnet import AuctionNetDays
 from qboost_jax.market.rules import check_choice
+from qboost_jax.reports import tables
+from qboost_jax.storage.agents import save_agent
+from qboost_jax.storage.populations import make_populations
 
 #: The simulated days take these sizes in turn, so that the bidders meet small and large markets.
 _SIZE_FACTORS = (0.2, 1, 1, 5)

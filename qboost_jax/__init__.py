@@ -14,18 +14,18 @@ from qboost_jax.boosts.base import BoostMethod, Lots
 from qboost_jax.boosts.context import Context, News
 from qboost_jax.boosts.projections import project_c_competitive, project_euclidean
 from qboost_jax.errors import InputError
-from qboost_jax.io.official_agents import load_official_agent
-from qboost_jax.io.policies import load_policy, save_policy
-from qboost_jax.io.populations import make_bidders, stress_markets
-from qboost_jax.learning.evaluation import evaluate
+from qboost_jax.evaluation.scores import evaluate
+from qboost_jax.evaluation.stress import stress
+from qboost_jax.evaluation.summary import summarise
+from qboost_jax.evaluation.sweep import sweep
 from qboost_jax.learning.methods import baseline
-from qboost_jax.learning.policy import Policy
-from qboost_jax.learning.stress import stress
 from qboost_jax.learning.study import Study
-from qboost_jax.learning.summary import summarise
-from qboost_jax.learning.sweep import sweep
 from qboost_jax.market.auctionnet import AuctionNetDays, auctionnet_day
 from qboost_jax.market.rules import Market, make_market
+from qboost_jax.serving.policy import Policy
+from qboost_jax.storage.official_agents import load_official_agent
+from qboost_jax.storage.policies import load_policy, save_policy
+from qboost_jax.storage.populations import make_bidders, stress_markets
 
 __all__ = [
     "Auction",

@@ -11,11 +11,11 @@ from qboost_jax.bidders import online_lp
 from qboost_jax.bidders.base import View
 from qboost_jax.bidders.mixture import auctionnet_mix
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
-from qboost_jax.io.agents import SHIPPED, load_agent
-from qboost_jax.io.populations import make_populations
 from qboost_jax.learning.bidder_data import day_transitions
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
+from qboost_jax.storage.agents import SHIPPED, load_agent
+from qboost_jax.storage.populations import make_populations
 
 
 @pytest.fixture(scope="module")

@@ -15,13 +15,13 @@ from qboost_jax.auction.clearing import SECOND_PRICE
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.boosts.dual import dual
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.io.export import export_policy
 from qboost_jax.learning.teacher import balance
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
 from qboost_jax.market.prices import chunks_sold
 from qboost_jax.market.quality import goods
 from qboost_jax.market.traffic import Tick
+from qboost_jax.serving.export import export_policy
 from qboost_jax.theory.check import is_competitive
 
 TICK = 20

@@ -7,7 +7,7 @@ import helpers
 import pytest
 from helpers import ROOT, SMALL, results, snapshot
 
-from qboost_jax.io.tables import Table
+from qboost_jax.reports.tables import Table
 
 FIGURES = {"welfare", "commercial_welfare", "optimum", "efficiency", "revenue", "overspend"}
 

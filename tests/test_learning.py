@@ -11,9 +11,9 @@ from experiments.benchmarks.agreement import disagreement
 from experiments.benchmarks.problem import make_problem
 from experiments.benchmarks.timing import HAS_TORCH
 from qboost_jax.boosts.network import BoostNetwork, dropout, init_network
+from qboost_jax.evaluation.summary import half_width, ratio
+from qboost_jax.evaluation.sweep import FIGURES
 from qboost_jax.learning import training
-from qboost_jax.learning.summary import half_width, ratio
-from qboost_jax.learning.sweep import FIGURES
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.cells import spread
 from qboost_jax.market.day import run_day

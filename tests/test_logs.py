@@ -12,9 +12,9 @@ from pyarrow import csv as arrow_csv
 from pyarrow import parquet
 
 from qboost_jax import InputError
-from qboost_jax.io.logs import compact, schema, sources
-from qboost_jax.io.logs.reader import read_log
-from qboost_jax.io.logs.schema import Options
+from qboost_jax.logs import compact, schema, sources
+from qboost_jax.logs.reader import read_log
+from qboost_jax.logs.schema import Options
 
 HEADER = [
     "deliveryPeriodIndex",

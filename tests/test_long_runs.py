@@ -11,9 +11,9 @@ import pytest
 from helpers import ROOT, finish, results, snapshot, start
 
 import qboost_jax as qb
-from qboost_jax.io import checkpoints
-from qboost_jax.io.logs.reader import read_log
-from qboost_jax.io.run_folder import default_folder
+from qboost_jax.logs.reader import read_log
+from qboost_jax.storage import checkpoints
+from qboost_jax.storage.run_folder import default_folder
 
 RUN = (*helpers.SMALL, "--train_days=24", "--checkpoint_seconds=0")
 STORED = ROOT / "tests" / "stored"

@@ -15,8 +15,8 @@ from qboost_jax.bidders.cpa import logged
 from qboost_jax.bidders.pid import pid
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.uniform import uniform_tuned
-from qboost_jax.learning.scores import accounts
 from qboost_jax.market import quality
+from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Layout, ahead, pack, stream
 from qboost_jax.market.day import run_day
 from qboost_jax.market.prices import chunks_sold

@@ -7,7 +7,7 @@ import pytest
 
 import qboost_jax as qb
 from qboost_jax.boosts.base import no_state
-from qboost_jax.learning.scores import accounts
+from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import settle, settle_day
 

@@ -19,12 +19,13 @@ from qboost_jax.boosts.msvv import msvv
 from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.boosts.resolve import Outlook, resolve
 from qboost_jax.boosts.uniform import uniform_tuned
-from qboost_jax.io.export import export_policy
-from qboost_jax.learning import declarations, robust_fitting, scenarios
+from qboost_jax.evaluation import declarations
+from qboost_jax.learning import robust_fitting, scenarios
 from qboost_jax.learning.bench import Limits, Shares
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
 from qboost_jax.market.traffic import Tick
+from qboost_jax.serving.export import export_policy
 
 STORED = ROOT / "tests/stored/format-1/qboost_robust"
 SMALL = (f"--impressions={helpers.SIZE}", "--eval_days=501,502")

@@ -15,11 +15,11 @@ import qboost_jax as qb
 from experiments.benchmarks.timing import Figures, peak_gigabytes, seconds, timed
 from experiments.benchmarks.training import normals_seconds
 from qboost_jax.bidders.cpa import cpa
-from qboost_jax.io.logs.writer import log_writer
-from qboost_jax.learning.policy import ServingState
+from qboost_jax.logs.writer import log_writer
 from qboost_jax.market.auctionnet import FULL_SIZE
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
+from qboost_jax.serving.policy import ServingState
 
 _MEASURED_JOB = """
 import sys

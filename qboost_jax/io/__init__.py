@@ -1,1 +1,1 @@
-"""Everything that touches files. Plotting and table libraries load only where they are used."""
+"""The first home of `qboost_jax.logs`, kept for the programs that import it."""

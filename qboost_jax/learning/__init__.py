@@ -1,1 +1,1 @@
-"""Training, fitting, evaluation and sweeps."""
+"""Training and fitting."""

@@ -10,11 +10,11 @@ import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.uniform import no_boost
-from qboost_jax.learning.scores import accounts
-from qboost_jax.learning.threads import in_pairs
+from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import settle_day
 from qboost_jax.market.rules import Market
+from qboost_jax.threads import in_pairs
 
 _TINY = 1e-30
 

@@ -27,7 +27,6 @@ from qboost_jax.learning.fitting import (
     traffic_profile,
 )
 from qboost_jax.learning.learner import Learner
-from qboost_jax.learning.policy import Policy
 from qboost_jax.learning.robust_fitting import CAUTION, RobustSearch, RobustTrial, fit_outlook
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
@@ -36,6 +35,7 @@ from qboost_jax.market.populations import deal
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 from qboost_jax.pytrees import Tree
+from qboost_jax.serving.policy import Policy
 
 _PROFILE_DAYS = 100
 _FIT_DAYS, _FIT_ENTRIES = 16, 150_000_000

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from qboost_jax.io.tables import Table
 from qboost_jax.paper.design import PAPER_BASELINES, VALUE_ONLY_BASELINES
 from qboost_jax.paper.tables import Results, best_rival
+from qboost_jax.reports.tables import Table
 
 
 def days_to_converge(losses: ArrayLike) -> int:

@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qboost_jax.io import plots
 from qboost_jax.paper.design import PARTS
 from qboost_jax.paper.tables import Results
+from qboost_jax.reports import plots
 
 _COLUMNS = 5
 

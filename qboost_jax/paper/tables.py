@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, TypeAlias
 
-from qboost_jax.io.tables import Table, amount, percent
-from qboost_jax.learning.summary import Row, half_width
+from qboost_jax.evaluation.summary import Row, half_width
 from qboost_jax.paper import published
 from qboost_jax.paper.design import ABLATIONS, PAPER_BASELINES, PARTS, VALUE_ONLY_BASELINES
+from qboost_jax.reports.tables import Table, amount, percent
 
 #: `results[part][population]` holds `methods` (summary rows) and `losses` (by trained method).
 Results: TypeAlias = Mapping[str, Mapping[str, Mapping[str, Any]]]

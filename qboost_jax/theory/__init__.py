@@ -4,7 +4,6 @@ Every checker returns a `Check`, works under `jit` and `vmap`, and takes
 `[impressions, advertisers]` arrays.
 """
 
-from qboost_jax.learning.ogd import ogd_step_size, ogd_temperature, projected_ogd
 from qboost_jax.theory.check import Check, Instance
 from qboost_jax.theory.efficiency import (
     boost_bound,
@@ -12,6 +11,7 @@ from qboost_jax.theory.efficiency import (
     budget_aware_bound,
     efficiency_theorem,
 )
+from qboost_jax.theory.ogd import ogd_step_size, ogd_temperature, projected_ogd
 from qboost_jax.theory.regret import (
     Game,
     dynamic_regret,

@@ -16,8 +16,8 @@ import optax
 from qboost_jax.auction.clearing import run_auction
 from qboost_jax.auction.welfare import soft_welfare
 from qboost_jax.boosts.projections import project_euclidean
-from qboost_jax.learning.ogd import ogd_step_size, ogd_temperature, projected_ogd
 from qboost_jax.theory.check import Check, at_most, scores_follow_worth
+from qboost_jax.theory.ogd import ogd_step_size, ogd_temperature, projected_ogd
 
 _MOST_COMPARATORS = 256
 _MOST_LEVELS = 17

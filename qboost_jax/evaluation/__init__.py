@@ -1,0 +1,1 @@
+"""Scores, intervals, frontiers, stress tests and sweeps."""

@@ -1,0 +1,51 @@
+"""The extra points that trace each fitted method's trade-off between welfare and revenue."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.evaluation.scores import DayScore
+from qboost_jax.evaluation.summary import REFERENCE, Row, summarise
+from qboost_jax.learning.study import Study
+
+_KEPT = ("welfare", "efficiency", "revenue", "revenue_share", "floor_held")
+
+
+class Point(NamedTuple):
+    """A method fitted to one floor, or run at one strength without reserves."""
+
+    curve: str  # `floors` or `no_reserves`
+    name: str
+    setting: float  # the floor, or the strength
+    method: BoostMethod
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.curve} {self.setting})"
+
+
+def points(study: Study, name: str, floors: Sequence[float]) -> Iterator[Point]:
+    """Nothing for a method that has no knobs."""
+    if floors and study.fits_knobs(name, floors[0]):
+        for floor in floors:
+            yield Point("floors", name, floor, study.method(name, floor))
+        for strength, method in study.without_reserves(name).items():
+            yield Point("no_reserves", name, strength, method)
+
+
+def curves(
+    study: Study, played: Sequence[Point], scores: Mapping[str, Sequence[DayScore]]
+) -> dict[str, dict[str, list[Row]]]:
+    """The points' results by curve and method. `scores` holds their labels and `no_boost`."""
+    found: dict[str, dict[str, list[Row]]] = {"floors": {}, "no_reserves": {}}
+    for point in played:
+        floor = point.setting if point.curve == "floors" else None
+        row = summarise({key: scores[key] for key in (point.label, REFERENCE)}, floor)[point.label]
+        how: Row = (
+            {"strength": point.setting}
+            if floor is None
+            else {"fit": study.fit(point.name, floor).report()}
+        )
+        kept = {key: row[key] for key in _KEPT if key in row}
+        found[point.curve].setdefault(point.name, []).append(kept | how)
+    return found

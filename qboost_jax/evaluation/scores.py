@@ -1,0 +1,71 @@
+"""Plays methods on the same days and the same random draws, each beside its optimum."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.errors import InputError
+from qboost_jax.market.accounts import Accounts, accounts
+from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, pack
+from qboost_jax.market.day import Run, settle_day
+from qboost_jax.market.hindsight import Hindsight, hindsight
+from qboost_jax.market.rules import Market
+from qboost_jax.market.traffic import Day
+
+
+class DayScore(NamedTuple):
+    day: str
+    accounts: Accounts
+    hindsight: Hindsight
+
+
+class DayScorer:
+    """Scores runs of one day in one market, or in the scenarios that vary it."""
+
+    def __init__(self, day: Packed) -> None:
+        self.day = day
+        self._optima: dict[tuple, Hindsight] = {}  # Shared by equal qualities and budgets.
+
+    def score(self, name: str, market: Market, run: Run) -> DayScore:
+        _check_finite(name, run)
+        seen = np.asarray(run.state.history.scores)
+        key = (seen.tobytes(), float(market.budget_factor))
+        if key not in self._optima:
+            self._optima[key] = hindsight(market, self.day, seen)
+        return DayScore(self.day.day.name, accounts(market, self.day, run), self._optima[key])
+
+
+def evaluate(
+    methods: Mapping[str, BoostMethod],
+    market: Market,
+    days: Iterable[Day],
+    layout: Layout = DEFAULT_LAYOUT,
+    on_run: Callable[[str, Packed, Run], None] | None = None,
+    keep_sales: bool = False,
+) -> dict[str, list[DayScore]]:
+    """Scores every method on every day, holding one day in memory at a time.
+
+    `on_run` is called after each method's day; with `keep_sales`, that run has every sale.
+    """
+    scores: dict[str, list[DayScore]] = {name: [] for name in methods}
+    for day in days:
+        scorer = DayScorer(pack(day, layout))
+        for name, method in methods.items():
+            run = settle_day(market, method, scorer.day, keep_sales)
+            scores[name].append(scorer.score(name, market, run))
+            if on_run is not None:
+                on_run(name, scorer.day, run)
+    return scores
+
+
+def _check_finite(name: str, run: Run) -> None:
+    history = jax.device_get(run.state.history)
+    if not np.isfinite(history.multipliers).all():
+        raise InputError(f"a bidder's multiplier was NaN or infinite under {name}")
+    if history.faults.any():
+        raise InputError(
+            f"{name} gave a boost or reserve that is NaN or infinite, or a negative ramp"
+        )

@@ -1,0 +1,112 @@
+"""Plays frozen methods through every scenario, each against no boost in the same one."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.boosts.uniform import no_boost
+from qboost_jax.evaluation import declarations
+from qboost_jax.evaluation.scores import DayScore, DayScorer
+from qboost_jax.evaluation.summary import REFERENCE, Row, half_width, summarise
+from qboost_jax.learning.scenarios import BIDDER_SCENARIOS
+from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
+from qboost_jax.market.day import settle_day
+from qboost_jax.market.rules import Market
+from qboost_jax.market.traffic import Day
+from qboost_jax.threads import in_pairs
+
+DECLARING = 8  # Advertisers who try other declarations, by default.
+_DECLARED_IN = "paced"
+
+
+class Stress(NamedTuple):
+    """What `stress` found; docs/files.md describes the fields."""
+
+    scenarios: dict[str, dict[str, Row]]  # by scenario and method
+    summary: dict[str, Row]  # by method, but for `no_boost`
+    declarations: dict[str, Row]  # by method
+
+
+def _daily_gains(rows: Mapping[str, Row], name: str, other: str) -> np.ndarray:
+    """In points of no boost's optimum. They average to `gain_over`."""
+    gained = np.subtract(rows[name]["days"]["welfare"], rows[other]["days"]["welfare"])
+    return gained / (rows[REFERENCE]["optimum"] or 1)
+
+
+def _summary(scenarios: Mapping[str, Mapping[str, Row]], name: str) -> Row:
+    """A method's mean over the bidder scenarios, and its worst cases over all."""
+
+    def mean_gain(other: str) -> Row:
+        of_bidders = [rows for key, rows in scenarios.items() if key in BIDDER_SCENARIOS]
+        counted = of_bidders or list(scenarios.values())
+        days = np.mean([_daily_gains(rows, name, other) for rows in counted], axis=0)
+        return {"mean": float(days.mean()), "ci95": half_width(days)}
+
+    def worst(figure: Callable[[Row], Row], sign: int = 1) -> Row | None:
+        found = [{"scenario": key, **figure(rows[name])} for key, rows in scenarios.items()]
+        known = [entry for entry in found if entry["mean"] is not None]
+        return min(known, key=lambda entry: sign * entry["mean"], default=None)
+
+    others = [other for other in next(iter(scenarios.values())) if other != name]
+    return {
+        "mean_gain_over": {other: mean_gain(other) for other in others},
+        "worst_gain": worst(lambda row: row["gain_over"][REFERENCE]),
+        "worst_revenue": worst(lambda row: row["revenue_share"]),
+        "worst_cost_rise": worst(lambda row: row["cost_rise"], -1),
+    }
+
+
+def _score(scorer: DayScorer, market: Market, name: str, method: BoostMethod) -> DayScore:
+    return scorer.score(name, market, settle_day(market, method, scorer.day))
+
+
+def stress(
+    methods: Mapping[str, BoostMethod],
+    markets: Mapping[str, Market],
+    days: Iterable[Day],
+    *,
+    revenue_floor: float | None = None,
+    max_cost_rise: float | None = None,
+    declaring: int = DECLARING,
+    layout: Layout = DEFAULT_LAYOUT,
+    on_day: Callable[[], None] = lambda: None,
+) -> Stress:
+    """Holds one day in memory at a time. `no_boost` is added to `methods`.
+
+    Args:
+      markets: by scenario, from `stress_markets`. Markets of your own may differ from each
+        other in what `Scenario` sets, and in nothing else.
+      declaring: how many advertisers try declaring another CPA or budget, in the `paced` scenario
+        or else the first.
+    """
+    methods = {**methods, REFERENCE: no_boost()}
+    declared_in = markets.get(_DECLARED_IN) or next(iter(markets.values()))
+    runs = list(itertools.product(markets, methods))
+    scores: dict[tuple[str, str], list[DayScore]] = {run: [] for run in runs}
+    payoffs: dict[str, list[np.ndarray]] = {name: [] for name in methods}
+    tried: list[int] = []
+    names: list[str] = []
+    for number, day in enumerate(days):
+        scorer = DayScorer(pack(day, layout))
+        plays = [functools.partial(_score, scorer, markets[s], m, methods[m]) for s, m in runs]
+        for run, score in zip(runs, in_pairs(lambda play: play(), plays), strict=True):
+            scores[run].append(score)
+        if not number:
+            tried = declarations.chosen(day.advertisers, declaring)
+            names = [day.advertisers.names[i] for i in tried]
+        for name, method in methods.items() if tried else ():
+            payoffs[name].append(declarations.payoffs(declared_in, method, scorer.day, tried))
+        on_day()
+    scenarios = {
+        key: summarise({name: scores[key, name] for name in methods}, revenue_floor, max_cost_rise)
+        for key in markets
+    }
+    return Stress(
+        scenarios,
+        {name: _summary(scenarios, name) for name in methods if name != REFERENCE},
+        {name: declarations.gains(days, names) for name, days in payoffs.items() if days},
+    )

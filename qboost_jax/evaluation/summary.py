@@ -1,0 +1,138 @@
+"""Means over evaluation days, with paired intervals: the content of `results.json`."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from qboost_jax.evaluation.scores import DayScore
+from qboost_jax.market.day import SETTLED
+
+#: One method's figures, ready for JSON.
+Row: TypeAlias = dict[str, Any]
+
+REFERENCE = "no_boost"
+#: An advertiser with under this share of its conversions without a boost counts as a loser.
+LOSING = 0.9
+
+
+def half_width(samples: ArrayLike) -> float | None:
+    """Half of the 95% Student interval of a mean; None for a single sample."""
+    x = np.asarray(samples, np.float64)
+    if len(x) < 2:
+        return None
+    return float(special.stdtrit(len(x) - 1, 0.975) * x.std(ddof=1) / np.sqrt(len(x)))
+
+
+def ratio(top: ArrayLike, bottom: ArrayLike) -> dict[str, float | None]:
+    """`mean(top) / mean(bottom)` of paired days, with its 95% half-width (delta method)."""
+    a, b = np.asarray(top, np.float64), np.asarray(bottom, np.float64)
+    if not b.any():
+        return {"mean": None, "ci95": None}
+    mean = a.mean() / b.mean()
+    return {"mean": float(mean), "ci95": half_width((a - mean * b) / b.mean())}
+
+
+def _per_day(days: Sequence[DayScore]) -> dict[str, list[float]]:
+    own = (
+        "welfare", "commercial_welfare", "revenue", "overspend", "roi_violations", "roi_excess",
+        "surplus",
+    )  # fmt: skip
+    return {
+        **{name: [getattr(day.accounts, name) for day in days] for name in own},
+        "conversions": [float(day.accounts.conversions.sum()) for day in days],
+        "optimum": [day.hindsight.optimum.upper for day in days],
+        "optimum_lower": [day.hindsight.optimum.lower for day in days],
+    }
+
+
+def _eta_caveats(days: Sequence[DayScore]) -> list[str]:
+    """Which assumptions behind the paper's efficiency bound failed on some day."""
+    totals = [day.accounts for day in days]
+    checks = {
+        "budgets bind": any(
+            ((t.value > t.budgets) | (t.spend > 0.99 * t.budgets)).any() for t in totals
+        )
+        or any((day.hindsight.optimum.multipliers < 1).any() for day in days),
+        "winners pay more than their value": any(
+            t.revenue > t.value.sum() * 1.0001 for t in totals
+        ),
+    }
+    return [problem for problem, found in checks.items() if found]
+
+
+def _row(days: Sequence[DayScore]) -> Row:
+    per_day = _per_day(days)
+    efficiency = ratio(per_day["welfare"], per_day["optimum"])
+    reached = np.sum([day.accounts.welfare_by_tick for day in days], axis=0)
+    possible = np.sum([day.hindsight.by_tick for day in days], axis=0)
+    totals = [day.accounts for day in days]
+    return {
+        **{name: float(np.mean(values)) for name, values in per_day.items()},
+        "efficiency": 1.0 if efficiency["mean"] is None else efficiency["mean"],
+        "efficiency_ci95": efficiency["ci95"],
+        "cost_per_conversion": ratio(per_day["revenue"], per_day["conversions"])["mean"],
+        "eta_caveats": _eta_caveats(days),
+        "rounds": float(np.mean([t.rounds for t in totals])),
+        "settled": all(t.movement < SETTLED for t in totals),
+        "days": {"name": [day.day for day in days], **per_day},
+        "ratio_by_tick": np.divide(
+            reached, possible, np.ones_like(reached), where=possible > 0
+        ).tolist(),
+        "advertisers": {
+            "value": np.mean([np.minimum(t.value, t.budgets) for t in totals], axis=0).tolist(),
+            "spend": np.mean([t.spend for t in totals], axis=0).tolist(),
+            "conversions": np.mean([t.conversions for t in totals], axis=0).tolist(),
+        },
+    }
+
+
+def _cost_rise(row: Row, reference: Row) -> dict[str, float | None]:
+    """Of the cost per conversion, as a share, with its paired 95% half-width (delta method)."""
+    if not (reference["cost_per_conversion"] and row["conversions"]):
+        return {"mean": None, "ci95": None}
+    share = row["cost_per_conversion"] / reference["cost_per_conversion"]
+
+    def swing(of: Row) -> np.ndarray:
+        """Each day's relative pull on the cost."""
+        spend, won = (np.divide(of["days"][k], of[k] or 1) for k in ("revenue", "conversions"))
+        return spend - won
+
+    return {"mean": share - 1, "ci95": half_width(share * (swing(row) - swing(reference)))}
+
+
+def _losers(row: Row, reference: Row) -> int:
+    won, usual = (np.array(of["advertisers"]["conversions"]) for of in (row, reference))
+    return int((won < LOSING * usual).sum())
+
+
+def summarise(
+    scores: Mapping[str, Sequence[DayScore]],
+    revenue_floor: float | None = None,
+    max_cost_rise: float | None = None,
+) -> dict[str, Row]:
+    """One row per method; docs/files.md describes the fields.
+
+    `gain_over[other]` is the paired difference in welfare as a share of one common optimum (that
+    of `no_boost`, or else of the first method), because under moving quality scores each method
+    has an optimum of its own.
+    """
+    rows = {name: _row(days) for name, days in scores.items()}
+    reference = rows.get(REFERENCE)
+    optimum = (reference or next(iter(rows.values())))["days"]["optimum"]
+    for name, row in rows.items():
+        row["gain_over"] = {
+            other: ratio(np.subtract(row["days"]["welfare"], rival["days"]["welfare"]), optimum)
+            for other, rival in rows.items()
+            if other != name
+        }
+        if reference is not None:
+            row["revenue_share"] = ratio(row["days"]["revenue"], reference["days"]["revenue"])
+            row["cost_rise"], row["losers"] = _cost_rise(row, reference), _losers(row, reference)
+            if max_cost_rise is not None:
+                row["cost_limit_held"] = (row["cost_rise"]["mean"] or 0) <= max_cost_rise
+            if revenue_floor is not None:
+                row["floor_held"] = row["revenue"] >= revenue_floor * reference["revenue"]
+    return rows

@@ -1,0 +1,136 @@
+"""One table, written as plain text, Markdown, CSV, LaTeX or HTML. Cells always stay text."""
+
+import csv
+import html
+import io
+import re
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from qboost_jax.evaluation.summary import REFERENCE, Row
+
+#: Starts of a cell that a spreadsheet would run as a formula.
+FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_LATEX = {
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
+    "<": "$<$", ">": "$>$", "|": "$|$", "±": r"$\pm$", "ξ": r"$\xi$", "η": r"$\eta$",
+    "×": r"$\times$", "–": "--", **{c: "\\" + c for c in "&%$#_{}"},
+}  # fmt: skip
+
+
+def as_text(cell: str) -> str:
+    """Puts an apostrophe before text that a spreadsheet would otherwise run."""
+    is_number = re.fullmatch(r"[+-]?[0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?", cell)
+    return f"'{cell}" if cell.lstrip("'").startswith(FORMULA_STARTS) and not is_number else cell
+
+
+def csv_text(rows: Sequence[Mapping[str, object]]) -> str:
+    """Tidy rows as CSV."""
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(
+        {k: as_text(x) if isinstance(x, str) else x for k, x in row.items()} for row in rows
+    )
+    return text.getvalue()
+
+
+class Table(NamedTuple):
+    """The first column labels the rows."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+    def plain(self) -> str:
+        lines = [self.header, *self.rows]
+        first, *widths = (max(map(len, column)) for column in zip(*lines, strict=True))
+        return "\n".join(
+            "  ".join([label.ljust(first), *map(str.rjust, cells, widths)]).rstrip()
+            for label, *cells in lines
+        )
+
+    def markdown(self) -> str:
+        def line(cells: Sequence[str]) -> str:
+            return (
+                "| " + " | ".join(re.sub(r"([\\|<*\[`])", r"\\\1", cell) for cell in cells) + " |\n"
+            )
+
+        rule = "|---" + "|--:" * (len(self.header) - 1) + "|\n"
+        return line(self.header) + rule + "".join(map(line, self.rows))
+
+    def latex(self) -> str:
+        """A `tabular` for the booktabs package."""
+
+        def line(cells: Sequence[str]) -> str:
+            return " & ".join("".join(_LATEX.get(c, c) for c in cell) for cell in cells) + " \\\\\n"
+
+        return (
+            f"\\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}\n\\toprule\n{line(self.header)}"
+            f"\\midrule\n{''.join(map(line, self.rows))}\\bottomrule\n\\end{{tabular}}\n"
+        )
+
+    def html(self) -> str:
+        def line(tag: str, cells: Sequence[str]) -> str:
+            return (
+                "<tr>"
+                + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
+                + "</tr>\n"
+            )
+
+        body = "".join(line("td", row) for row in self.rows)
+        return f"<table>\n{line('th', self.header)}{body}</table>\n"
+
+
+def amount(value: float) -> str:
+    """At least five significant digits, without an exponent."""
+    decimals = 5 - len(str(int(abs(value)))) + (0 < abs(value) < 1)
+    return "0" if value == 0 else f"{value:,.{max(decimals, 0)}f}"
+
+
+def percent(mean: float | None, ci95: float | None = None, sign: str = "", digits: int = 2) -> str:
+    """A share in percent or points, with its interval if it has one."""
+    if mean is None:
+        return "n/a"
+    return f"{100 * mean:{sign}z.{digits}f}" + (
+        "" if ci95 is None else f" ± {100 * ci95:.{digits}f}"
+    )
+
+
+def results_table(rows: Mapping[str, Row]) -> Table:
+    """What `train` and `evaluate` print."""
+    first = next(iter(rows.values()))
+
+    def gain(row: Row) -> str:
+        return (
+            percent(**row["gain_over"][REFERENCE], sign="+")
+            if REFERENCE in row["gain_over"]
+            else "-"
+        )
+
+    def optional(key: str, shown: Callable[[Any], str]) -> Callable[[Row], str]:
+        """Earlier releases did not store the advertisers' side."""
+        return lambda row: "n/a" if row.get(key) is None else shown(row[key])
+
+    columns = {
+        "welfare": lambda row: amount(row["welfare"]),
+        "commercial": lambda row: amount(row["commercial_welfare"]),
+        "efficiency %": lambda row: percent(row["efficiency"], row["efficiency_ci95"]),
+        "gain (points)": gain,
+        "revenue": lambda row: amount(row["revenue"]),
+        "% of no_boost": lambda row: percent(**row["revenue_share"], digits=1),
+        "floor": lambda row: "held" if row["floor_held"] else "missed",
+        "overspend": lambda row: amount(row["overspend"]),
+        "ROI violations": lambda row: f"{row['roi_violations']:.1f}",
+        "cost/conversion": optional("cost_per_conversion", amount),
+        "cost limit": lambda row: "held" if row["cost_limit_held"] else "missed",
+        "surplus": optional("surplus", amount),
+        "losers": optional("losers", str),
+    }
+    if REFERENCE not in rows:
+        del columns["gain (points)"], columns["% of no_boost"], columns["losers"]
+    if "cost_limit_held" not in first:
+        del columns["cost limit"]
+    if "floor_held" not in first:
+        del columns["floor"]
+    body = [[name, *(cell(row) for cell in columns.values())] for name, row in rows.items()]
+    return Table(["method", *columns], body)

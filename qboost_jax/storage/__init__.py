@@ -1,0 +1,1 @@
+"""Run folders, checkpoints, stored policies and stored bidders."""

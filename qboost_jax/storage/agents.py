@@ -1,0 +1,27 @@
+"""Stored weights of the learned bidders: one `<algorithm>.npz` each."""
+
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from qboost_jax import files
+from qboost_jax.bidders.features import FEATURES
+from qboost_jax.bidders.learned import Agent
+from qboost_jax.bidders.offline.algorithms import ALGORITHMS
+from qboost_jax.bidders.offline.data import Scaler
+
+SHIPPED = Path(__file__).parents[1] / "bidders" / "weights"
+
+
+def save_agent(agent: Agent, name: str, folder: files.PathLike) -> None:
+    files.write_tree(Path(folder) / f"{name}.npz", agent.params)
+
+
+def load_agent(name: str, folder: files.PathLike = SHIPPED) -> Agent:
+    """Reads what `train_bidders` wrote; by default, the weights shipped with the package."""
+    algorithm = ALGORITHMS[name]
+    networks = jax.eval_shape(lambda: algorithm.policy(algorithm.init(jax.random.key(0), FEATURES)))
+    scaler = Scaler._make(np.zeros(shape) for shape in (FEATURES, FEATURES, (), ()))
+    params = files.read_tree(Path(folder) / f"{name}.npz", (scaler, networks))
+    return Agent(algorithm.apply, jax.device_put(params))
