@@ -1,72 +1,7 @@
-"""Measures speed and memory against plain JAX, PyTorch (if installed) and this machine's floors."""
+"""`python -m experiments.benchmark`, which is `qboost benchmark`."""
 
-import multiprocessing
-import os
-import platform
-from concurrent.futures import ProcessPoolExecutor
-
-import jax
-from absl.flags import FlagValues
-
-from experiments import cli, flag_groups, from_flags, runtime
-from experiments.benchmarks import jobs, timing, training
-from qboost_jax import files
-from qboost_jax.market.rules import check_choice
-from qboost_jax.reports.tables import Table
-
-PARTS = {
-    "step": training.step,
-    "floors": training.floors,
-    "day": training.day,
-    "evaluation": jobs.evaluation,
-    "scaling": training.scaling,
-    "serving": jobs.serving,
-    "log": jobs.log,
-    "sweep": jobs.sweep,
-}
-
-
-def define(flags: FlagValues) -> None:
-    definer = flag_groups.Definer(flags)
-    definer.string("out_dir", None, "Where benchmark.json goes; by default a folder under runs/.")
-    definer.items("parts", list(PARTS)[:6], f"Any of {', '.join(PARTS)}. `log` needs 4 GB of disk.")
-    definer.number(
-        "scale", 1.0, "Shrinks every problem, for a trial.", lower_bound=0.01, upper_bound=1
-    )
-
-
-def run(flags: FlagValues) -> None:
-    for name in flags.parts or [""]:
-        check_choice("part", name, list(PARTS))
-    if not timing.HAS_TORCH:
-        from_flags.say('PyTorch is left out; `pip install ".[torch]"` adds it')
-    config = from_flags.config_of(flags)
-    with runtime.output("benchmark", flags, config) as folder:
-        figures = {}
-        # A new process for each part, so that compile time and peak memory are its own.
-        spawn = multiprocessing.get_context("spawn")
-        with runtime.progress("measuring", len(flags.parts)) as advance:
-            for name in flags.parts:
-                with ProcessPoolExecutor(1, spawn) as worker:
-                    figures[name] = worker.submit(PARTS[name], flags.scale).result()
-                advance(note=name)
-        machine = {
-            "cores": os.cpu_count(),
-            "python": platform.python_version(),
-            "jax": jax.__version__,
-        }
-        files.write_json(
-            folder / "benchmark.json", {"config": config, "machine": machine, "parts": figures}
-        )
-        rows = [
-            [f"{part}: {name}", f"{x:.4g}"]
-            for part, found in figures.items()
-            for name, x in found.items()
-        ]
-        print(Table(["measurement", "value"], rows).plain())
-
-
-JOB = cli.Job(__doc__, define, run)
+from qboost_jax.cli.job import launch
+from qboost_jax.cli.jobs.benchmark import JOB
 
 if __name__ == "__main__":
-    cli.launch(JOB)
+    launch(JOB)

@@ -7,7 +7,7 @@ import hypothesis
 import jax
 import pytest
 
-from experiments import cli
+from qboost_jax.cli.job import execute
 
 ROOT = Path(__file__).parents[1]
 
@@ -41,7 +41,7 @@ def job(capsys):
 
     def run(name, *arguments):
         module = importlib.import_module(f"experiments.{name}")
-        code = cli.execute(module.JOB, [str(argument) for argument in arguments])
+        code = execute(module.JOB, [str(argument) for argument in arguments])
         return Done(code, *capsys.readouterr())
 
     return run

@@ -7,6 +7,7 @@ from helpers import ROOT
 
 import qboost_jax as qb
 from experiments import cli
+from qboost_jax.cli.job import with_presets
 
 PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -39,4 +40,4 @@ def test_links_lead_somewhere_and_commands_parse(page, monkeypatch):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
     for name, arguments in re.findall(r"run\.py ([a-z_]+)([^\n`#&]*)", text.replace("\\\n", "")):
         if name != "test":
-            assert job_flags(name)(["job", *cli.with_presets(arguments.split())]) == ["job"]
+            assert job_flags(name)(["job", *with_presets(arguments.split())]) == ["job"]

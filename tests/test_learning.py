@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import qboost_jax as qb
-from experiments.benchmarks.agreement import disagreement
-from experiments.benchmarks.problem import make_problem
-from experiments.benchmarks.timing import HAS_TORCH
 from qboost_jax.boosts.network import BoostNetwork, dropout, init_network
+from qboost_jax.cli.benchmarks.agreement import disagreement
+from qboost_jax.cli.benchmarks.problem import make_problem
+from qboost_jax.cli.benchmarks.timing import HAS_TORCH
 from qboost_jax.evaluation.summary import half_width, ratio
 from qboost_jax.evaluation.sweep import FIGURES
 from qboost_jax.learning import training

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from experiments.benchmarks.problem import DROPOUT, LEARNING_RATE, TAU, C, Problem
+from qboost_jax.cli.benchmarks.problem import DROPOUT, LEARNING_RATE, TAU, C, Problem
 from qboost_jax.pytrees import Tree
 
 OPTIMISER = optax.adam(LEARNING_RATE)

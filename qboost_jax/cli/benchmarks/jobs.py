@@ -12,9 +12,9 @@ import numpy as np
 from pyarrow import csv as arrow_csv
 
 import qboost_jax as qb
-from experiments.benchmarks.timing import Figures, peak_gigabytes, seconds, timed
-from experiments.benchmarks.training import normals_seconds
 from qboost_jax.bidders.cpa import cpa
+from qboost_jax.cli.benchmarks.timing import Figures, peak_gigabytes, seconds, timed
+from qboost_jax.cli.benchmarks.training import normals_seconds
 from qboost_jax.logs.writer import log_writer
 from qboost_jax.market.auctionnet import FULL_SIZE
 from qboost_jax.market.blocks import pack
@@ -24,7 +24,7 @@ from qboost_jax.serving.policy import ServingState
 _MEASURED_JOB = """
 import sys
 from experiments import cli
-from experiments.benchmarks.timing import peak_gigabytes
+from qboost_jax.cli.benchmarks.timing import peak_gigabytes
 try:
     cli.main()
 finally:

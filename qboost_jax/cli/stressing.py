@@ -7,9 +7,9 @@ from typing import Any
 import jax
 from absl.flags import FlagValues
 
-from experiments import runtime
-from experiments.from_flags import Experiment, say
 from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.cli import runtime
+from qboost_jax.cli.from_flags import Experiment, say
 from qboost_jax.evaluation.stress import Stress, stress
 from qboost_jax.learning.robust_fitting import DEFAULT_FLOOR
 from qboost_jax.market.rules import Market

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 import qboost_jax as qb
-from experiments.benchmarks import plain_jax
-from experiments.benchmarks.agreement import disagreement
-from experiments.benchmarks.problem import Problem, layers, make_problem
-from experiments.benchmarks.timing import HAS_TORCH, Figures, peak_gigabytes, seconds, timed
 from qboost_jax.bidders.cpa import cpa
 from qboost_jax.boosts.network import BoostNetwork, init_network
+from qboost_jax.cli.benchmarks import plain_jax
+from qboost_jax.cli.benchmarks.agreement import disagreement
+from qboost_jax.cli.benchmarks.problem import Problem, layers, make_problem
+from qboost_jax.cli.benchmarks.timing import HAS_TORCH, Figures, peak_gigabytes, seconds, timed
 from qboost_jax.market.auctionnet import FULL_SIZE
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
@@ -53,7 +53,7 @@ def step(scale: float) -> Figures:
         "plain JAX / ours": plain / ours,
     }
     if HAS_TORCH:
-        from experiments.benchmarks.torch_version import Trainer
+        from qboost_jax.cli.benchmarks.torch_version import Trainer
 
         trainer = Trainer(weights)
         theirs, _ = timed(lambda: trainer.step(problem), 7)
@@ -112,7 +112,7 @@ def day(scale: float) -> Figures:
     for name, row in qb.summarise(qb.evaluate(trained, exact.market, unseen)).items():
         figures[f"efficiency after 12 days, {name} gradients, %"] = 100 * row["efficiency"]
     if HAS_TORCH:
-        from experiments.benchmarks.torch_version import Trainer
+        from qboost_jax.cli.benchmarks.torch_version import Trainer
 
         trainer = Trainer(layers(init_network(jax.random.key(0))))
         theirs = seconds(lambda: trainer.day(exact.days[0]))

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from experiments.benchmarks import plain_jax
-from experiments.benchmarks.problem import TAU, C, Problem, layers
 from qboost_jax.auction.clearing import SECOND_PRICE, Outcome
 from qboost_jax.boosts.base import Cleared, Lots
 from qboost_jax.boosts.context import before_the_day
 from qboost_jax.boosts.network import FEATURES, BoostNetwork
 from qboost_jax.boosts.qboost import QBoost
+from qboost_jax.cli.benchmarks import plain_jax
+from qboost_jax.cli.benchmarks.problem import TAU, C, Problem, layers
 from qboost_jax.learning.algorithm1 import surrogate
 from qboost_jax.pytrees import Tree
 
@@ -45,7 +45,7 @@ def disagreement(tick: Problem, with_torch: bool) -> dict[str, float]:
     plain = jax.jit(jax.value_and_grad(lambda w, tick: plain_jax.loss(w, tick, None)[0]))
     others = {"plain JAX": plain(layers(weights), tick)}
     if with_torch:
-        from experiments.benchmarks.torch_version import Trainer
+        from qboost_jax.cli.benchmarks.torch_version import Trainer
 
         trainer = Trainer(layers(weights))
         trainer.network.eval()

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 from absl.flags import FlagValues
 
-from experiments import runtime, stressing
-from experiments.from_flags import Experiment, parsed, say
 from qboost_jax import files
 from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.cli import runtime, stressing
+from qboost_jax.cli.from_flags import Experiment, parsed, say
 from qboost_jax.evaluation import frontier
 from qboost_jax.evaluation.scores import evaluate
 from qboost_jax.evaluation.summary import REFERENCE, Row, summarise

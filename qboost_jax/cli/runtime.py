@@ -16,7 +16,7 @@ from jax.sharding import Mesh
 from rich import progress as rich_progress
 from rich.console import Console
 
-from experiments.from_flags import say
+from qboost_jax.cli.from_flags import say
 from qboost_jax.errors import InputError
 from qboost_jax.market.cells import device_mesh
 from qboost_jax.storage import run_folder

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from experiments.benchmarks.problem import DROPOUT, LEARNING_RATE, TAU, C, Problem, make_problem
+from qboost_jax.cli.benchmarks.problem import DROPOUT, LEARNING_RATE, TAU, C, Problem, make_problem
 from qboost_jax.market.traffic import Day
 
 

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple, TypeVar
 
 from absl.flags import FlagValues
 
-from experiments.flag_groups import INCIDENTAL
 from qboost_jax import files
 from qboost_jax.auction.clearing import Auction
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.bidders.cpa import cpa
+from qboost_jax.cli.flag_groups import INCIDENTAL
 from qboost_jax.errors import InputError
 from qboost_jax.learning.study import Study
 from qboost_jax.learning.training import schedule_for

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from absl.flags import FlagValues
 
-from experiments import from_flags
+from qboost_jax.cli import from_flags
 from qboost_jax.errors import InputError
 from qboost_jax.learning import methods
 from qboost_jax.serving.policy import Policy

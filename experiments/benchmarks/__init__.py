@@ -1,1 +1,0 @@
-"""What `experiments.benchmark` measures, and the reference versions that it measures against."""

@@ -1,0 +1,1 @@
+"""Flags, progress, errors, devices and benchmarks: what turns the library into commands."""

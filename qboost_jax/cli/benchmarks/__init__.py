@@ -1,0 +1,1 @@
+"""What `benchmark` measures, and the reference versions that it measures against."""

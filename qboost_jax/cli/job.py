@@ -1,0 +1,109 @@
+"""The flag parsing and error handling behind every entry point."""
+
+import io
+import logging
+import os
+import re
+import sys
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple, NoReturn
+
+import jax
+from absl import app, flags
+
+from qboost_jax.errors import InputError
+
+_PRESETS = Path(__file__).parents[2] / "experiments" / "configs"
+_FAILED, _INTERRUPTED = 2, 130
+
+
+class Job(NamedTuple):
+    """An entry point. Each run gets flags of its own, so several jobs can share a process."""
+
+    about: str
+    define: Callable[[flags.FlagValues], None]
+    run: Callable[[flags.FlagValues], None]
+
+
+def with_presets(arguments: Sequence[str]) -> list[str]:
+    """Lets `--flagfile=quick` or `experiments/configs/quick.flags` work outside a checkout."""
+    resolved = list(arguments)
+    for i, argument in enumerate(arguments):
+        flag, equals, value = argument.partition("=")
+        if flag in ("--flagfile", "-flagfile") and (equals or i + 1 < len(arguments)):
+            value = value if equals else arguments[i + 1]
+            named = re.fullmatch(r"(experiments/configs/)?(\w+)(\.flags)?", value)
+            if named and not Path(value).is_file() and (_PRESETS / f"{named[2]}.flags").exists():
+                preset = _PRESETS / f"{named[2]}.flags"
+                resolved[i if equals else i + 1] = f"{flag}={preset}" if equals else str(preset)
+    return resolved
+
+
+def execute(job: Job, arguments: Sequence[str]) -> int:
+    """Runs a job and returns its exit code. Bad input is a message on standard error."""
+    values = flags.FlagValues()
+    job.define(values)
+    if {"-h", "--help", "--helpfull", "--helpshort"} & set(arguments):
+        listed = values.get_help(include_special_flags=False)
+        print(
+            job.about,
+            re.sub(r"(?m)^\S+:$\n", "", listed),
+            "  --flagfile: reads flags from a file",
+            sep="\n",
+        )
+        return 0
+    try:
+        try:
+            _, *extra = values(["qboost", *with_presets(arguments)])
+        except UnicodeDecodeError as error:
+            raise InputError("a flagfile is not UTF-8 text") from error
+        if extra:
+            raise InputError(f"unexpected argument {extra[0]!r}; flags are written --name=value")
+        job.run(values)
+    except (InputError, flags.Error, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return _FAILED
+    except (MemoryError, RuntimeError) as error:
+        if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        print(
+            "error: out of memory; use fewer impressions, advertisers or fit_days", file=sys.stderr
+        )
+        return _FAILED
+    except KeyboardInterrupt:
+        print("interrupted; run the same command again to resume", file=sys.stderr)
+        return _INTERRUPTED
+    return 0
+
+
+def launch(job: Job, arguments: Sequence[str] | None = None) -> NoReturn:
+    """Runs a job as the process's main program."""
+    given = sys.argv[1:] if arguments is None else arguments
+    warnings = logging.StreamHandler()
+    warnings.setFormatter(logging.Formatter("warning: %(message)s"))
+    logger = logging.getLogger("qboost_jax")
+    logger.addHandler(warnings)
+    logger.propagate = False
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # For consoles without ± or τ.
+    _cache_compilations()
+
+    def main(_: Sequence[str]) -> int:
+        logging.getLogger().setLevel(logging.WARNING)
+        return execute(job, given)
+
+    app.run(main, argv=sys.argv[:1])
+    raise AssertionError("absl exits the process")
+
+
+def _cache_compilations() -> None:
+    """Turns on JAX's persistent cache, unless the user has configured it."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "qboost-jax")
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError:
+            return
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

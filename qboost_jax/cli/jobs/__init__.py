@@ -1,0 +1,1 @@
+"""Each job's flags and steps."""

@@ -1,0 +1,54 @@
+"""Compares baselines and stored policies on the same days."""
+
+from absl.flags import FlagValues
+
+from qboost_jax import files
+from qboost_jax.cli import comparison, flag_groups, from_flags, runtime, stored_policy
+from qboost_jax.cli.job import Job
+from qboost_jax.errors import InputError
+from qboost_jax.learning import methods
+from qboost_jax.market.blocks import Layout
+
+#: A policy is fitted again if one of these is given and differs from its own.
+_LIMITS = ("revenue_floor", "max_cost_rise")
+
+
+def define(flags: FlagValues) -> None:
+    definer = flag_groups.Definer(flags)
+    flag_groups.experiment(definer)
+    flag_groups.policy(definer)
+    definer.boolean("write_log", False, "Writes each method's run as logs/METHOD.csv.")
+
+
+def run(flags: FlagValues) -> None:
+    layout = Layout(flags.chunk, runtime.start_devices(flags))
+    policy = stored_policy.load(flags)
+    from_flags.check_early(flags)
+    listed = methods.BASELINES if flags.methods is None else flags.methods
+    names = stored_policy.others(listed, policy)
+    if not names and policy is None:
+        raise InputError("nothing to evaluate: give --methods or --policy")
+
+    refit = policy is not None and (
+        bool(flags.frontier_floors)
+        or any(flags[name].value not in (None, policy.settings.get(name)) for name in _LIMITS)
+    )
+    fits = refit or comparison.any_fitted(flags, names)
+    days = from_flags.days_of(flags, trains=fits, evaluates_all=True)
+    experiment = from_flags.experiment_of(flags, days, layout)
+    ready = {}
+    if policy is not None:
+        experiment.config["policy_digest"] = files.digest(policy.params)
+        if fits:
+            experiment.study.adopt(policy.name, policy.params)
+        if refit:
+            names.insert(0, policy.name)
+        else:
+            ready[policy.name] = policy.method
+
+    with runtime.output("evaluate", flags, experiment.config) as folder:
+        if not comparison.shown_again(runtime.folder_for("evaluate", flags, experiment.config)):
+            comparison.compare(flags, experiment, folder, names, ready, flags.write_log)
+
+
+JOB = Job(__doc__, define, run)

@@ -1,0 +1,113 @@
+"""Prints a verdict on each statement of the paper, and plots regret against T."""
+
+from absl.flags import FlagValues
+
+from qboost_jax import files
+from qboost_jax.cli import flag_groups, from_flags, runtime
+from qboost_jax.cli.job import Job
+from qboost_jax.errors import InputError
+from qboost_jax.market.auctionnet import auctionnet_day
+from qboost_jax.reports import plots, theory_plots
+from qboost_jax.reports.tables import Table
+from qboost_jax.theory import rates
+from qboost_jax.theory.check import Check
+from qboost_jax.theory.hindsight_boosts import hindsight_checks
+from qboost_jax.theory.search import Finding
+from qboost_jax.theory.verdicts import STATEMENTS, Verdict, judge
+
+_STRENGTHS = (3.0, 10.0, 30.0, 100.0)
+
+
+def define(flags: FlagValues) -> None:
+    definer = flag_groups.Definer(flags)
+    flag_groups.output(definer)
+    definer.integer("instances", 100_000, "Random instances for each inequality.", lower_bound=100)
+    definer.items("horizons", list(map(str, rates.HORIZONS)), "The values of T for the exponents.")
+    definer.integer("games", 200, "Random games at each T.", lower_bound=2, upper_bound=2000)
+
+
+def _check(check: Check | None) -> dict | None:
+    return check and {name: value.item() for name, value in check._asdict().items()}
+
+
+def _finding(finding: Finding | None) -> dict | None:
+    return finding and {
+        **finding._asdict(),
+        "worst": _check(finding.worst),
+        "point": finding.point.tolist(),
+    }
+
+
+def _counts(finding: Finding | None) -> str:
+    return "-" if finding is None else f"{finding.violations:,} of {finding.instances:,}"
+
+
+def _report(verdicts: list[Verdict], fitted: dict, hindsight: dict[float, Check]) -> str:
+    width = max(len(verdict.statement.name) for verdict in verdicts)
+    searches = [[v.statement.name, _counts(v.as_stated), _counts(v.repaired)] for v in verdicts]
+    exponents = [
+        [
+            quantity,
+            f"{rates.QUANTITIES[quantity][1]:.2f}",
+            *map(theory_plots.describe, families.values()),
+        ]
+        for quantity, families in fitted.items()
+    ]
+    guarantees = [
+        [
+            f"c = {c:g}",
+            f"{100 * x.bound:.1f}",
+            f"{100 * x.measured:.1f}",
+            "yes" if x.assumptions_held else "no",
+        ]
+        for c, x in hindsight.items()
+    ]
+    sections = (
+        Table(["violations", "as stated", "under the condition"], searches),
+        Table(["exponent of T", "claimed", *next(iter(fitted.values()))], exponents),
+        Table(["hindsight μ, day 501", "bound %", "efficiency %", "assumptions held"], guarantees),
+    )
+    lines = "\n".join(f"{v.statement.name:{width}}  {v.text}" for v in verdicts)
+    return "\n\n".join([lines, *(table.plain() for table in sections)])
+
+
+def run(flags: FlagValues) -> None:
+    horizons = sorted(from_flags.parsed(flags, "horizons", int))
+    if len(horizons) < 2 or not 2 <= horizons[0] <= horizons[-1] <= 100_000:
+        raise InputError("--horizons needs at least two values between 2 and 100000")
+    config = from_flags.config_of(flags)
+    with runtime.output("theory", flags, config) as folder:
+        verdicts = []
+        with runtime.progress("checking", len(STATEMENTS) + 1) as advance:
+            for statement in STATEMENTS:
+                verdicts.append(judge(statement, flags.instances, flags.seed))
+                advance(note=statement.name)
+            fitted = rates.measure_rates(horizons, flags.games, flags.seed)
+            hindsight = hindsight_checks(auctionnet_day(501, 20_000), _STRENGTHS, flags.seed)
+            advance(note="exponents")
+        plots.save(theory_plots.regret_rates(fitted), folder / "regret.png")
+        statements = [
+            {
+                "statement": verdict.statement.name,
+                "verdict": verdict.text,
+                "as_stated": _finding(verdict.as_stated),
+                "under_condition": _finding(verdict.repaired),
+                "counterexample": _check(verdict.counterexample),
+            }
+            for verdict in verdicts
+        ]
+        exponents = {
+            q: {name: r._asdict() for name, r in families.items()} for q, families in fitted.items()
+        }
+        on_a_day = {f"{c:g}": _check(check) for c, check in hindsight.items()}
+        stored = {
+            "config": config,
+            "statements": statements,
+            "exponents": exponents,
+            "hindsight": on_a_day,
+        }
+        files.write_json(folder / "verdicts.json", stored)
+        print(_report(verdicts, fitted, hindsight))
+
+
+JOB = Job(__doc__, define, run)

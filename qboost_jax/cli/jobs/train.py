@@ -1,0 +1,75 @@
+"""Trains a boost policy and compares it with baselines on unseen days."""
+
+import dataclasses
+import time
+from pathlib import Path
+
+from absl.flags import FlagValues
+
+from qboost_jax.cli import comparison, flag_groups, from_flags, runtime
+from qboost_jax.cli.job import Job
+from qboost_jax.evaluation.summary import REFERENCE
+from qboost_jax.learning import methods
+from qboost_jax.learning.study import Study
+from qboost_jax.learning.training import Progress
+from qboost_jax.market.blocks import Layout
+from qboost_jax.reports import plots
+from qboost_jax.storage import checkpoints
+from qboost_jax.storage.policies import save_policy
+
+
+def define(flags: FlagValues) -> None:
+    flag_groups.experiment(flag_groups.Definer(flags))
+
+
+def _train(flags: FlagValues, study: Study, saved: Path, folder: Path) -> Progress:
+    """Trains from the last checkpoint in `saved` on, and checkpoints into `folder`."""
+    progress = checkpoints.restore(saved / "checkpoints", study.begin(flags.method))
+    total, done = len(study.days), progress.days_done
+    if done:
+        from_flags.say(f"resuming after day {done} of {total}")
+    due = time.monotonic() + flags.checkpoint_seconds
+    with (
+        runtime.deferred_interrupt() as interrupted,
+        runtime.progress(f"training {flags.method}", total, done) as advance,
+    ):
+        for progress in study.train(flags.method, progress):  # noqa: B020 (it carries on)
+            advance(note=f"loss {progress.losses[progress.days_done - 1, 0]:.4f}")
+            stop = interrupted.is_set()
+            if stop or time.monotonic() >= due or progress.days_done == total:
+                checkpoints.save(folder / "checkpoints", progress)
+                due = time.monotonic() + flags.checkpoint_seconds
+            if stop:
+                break
+    if interrupted.is_set():
+        raise KeyboardInterrupt
+    return progress
+
+
+def run(flags: FlagValues) -> None:
+    layout = Layout(flags.chunk, runtime.start_devices(flags))
+    from_flags.check_early(flags)
+    methods.learner_of(flags.method)
+    names = list(dict.fromkeys((flags.method, *methods.BASELINES, *(flags.methods or ()))))
+    for name in names:
+        methods.parse(name)
+    experiment = from_flags.experiment_of(flags, from_flags.days_of(flags, trains=True), layout)
+    study, saved = experiment.study, runtime.folder_for("train", flags, experiment.config)
+
+    with runtime.output("train", flags, experiment.config) as folder:
+        if comparison.shown_again(saved):
+            return
+        progress = _train(flags, study, saved, folder)
+        plots.save(plots.loss(flags.method, progress.losses), folder / "loss.png")
+        study.adopt(flags.method, progress.state.params)
+        if not (folder / "policy").exists():
+            comparison.prepared(study, flags.method, flags.revenue_floor)
+            policy = study.policy(flags.method, flags.revenue_floor)
+            settings = {**experiment.config, **policy.settings}
+            save_policy(dataclasses.replace(policy, settings=settings), folder / "policy")
+        rivals = [name for name in flags.methods or () if name != REFERENCE]
+        stressed = [flags.method, *rivals] if flags.stress else []
+        comparison.compare(flags, experiment, folder, names, stressed=stressed)
+
+
+JOB = Job(__doc__, define, run)

@@ -1,0 +1,92 @@
+"""Trains the learned bidders on simulated logs, on a log, or on AuctionNet's rlData files."""
+
+from pathlib import Path
+
+from absl.flags import FlagValues
+
+from qboost_jax import files
+from qboost_jax.bidders.offline.algorithms import ALGORITHMS
+from qboost_jax.bidders.offline.data import Transitions
+from qboost_jax.bidders.offline.loop import train_agent
+from qboost_jax.cli import flag_groups, from_flags, runtime
+from qboost_jax.cli.job import Job
+from qboost_jax.errors import InputError
+from qboost_jax.evaluation.bidder_scores import bidder_scores
+from qboost_jax.learning.bidder_data import logged_transitions, simulated_transitions
+from qboost_jax.logs.reader import read_log
+from qboost_jax.logs.rl_data import read_rl_data
+from qboost_jax.market.auctionnet import AuctionNetDays
+from qboost_jax.market.rules import check_choice
+from qboost_jax.reports import tables
+from qboost_jax.storage.agents import save_agent
+from qboost_jax.storage.populations import make_populations
+
+#: The simulated days take these sizes in turn, so that the bidders meet small and large markets.
+_SIZE_FACTORS = (0.2, 1, 1, 5)
+_SCORING_DAYS = range(601, 611)
+
+
+def define(flags: FlagValues) -> None:
+    definer = flag_groups.Definer(flags)
+    for group in (flag_groups.output, flag_groups.logs, flag_groups.auction):
+        group(definer)
+    definer.number("budget_scale", 1.0, "Multiplies a log's budgets.")
+    definer.items("rl_data", [], "AuctionNet's *-rlData.csv files, in place of simulated logs.")
+    definer.items("bidders", list(ALGORITHMS), "The algorithms to train.")
+    definer.integer("train_days", 160, "Simulated days of logs.", lower_bound=1, upper_bound=500)
+    definer.integer(
+        "impressions", 25_000, "In a typical simulated day.", lower_bound=480, upper_bound=10**6
+    )
+    definer.integer("steps", 12_000, "Gradient steps per algorithm.", lower_bound=1)
+
+
+def _transitions(flags: FlagValues) -> Transitions:
+    market = from_flags.market_of(flags)
+    if flags.rl_data and flags.log:
+        raise InputError("give --rl_data or --log, not both")
+    if flags.rl_data:
+        return read_rl_data(flags.rl_data)
+    if flags.log:
+        log = read_log(flags.log, flags.budget_scale, from_flags.log_options(flags))
+        return logged_transitions(market, log.days.values())
+    from_flags.say(f"simulating {flags.train_days} days")
+    sizes = [round(flags.impressions * factor) for factor in _SIZE_FACTORS]
+    days = (AuctionNetDays([d], sizes[d // 8 % len(sizes)])[0] for d in range(flags.train_days))
+    return simulated_transitions(market, days)
+
+
+def _score(flags: FlagValues, folder: Path) -> list[dict]:
+    days = AuctionNetDays(_SCORING_DAYS, flags.impressions)
+    names = ["cpa", "pid", *flags.bidders]
+    populations = make_populations(names, AuctionNetDays([0], flags.impressions)[0], folder)
+    return [
+        {"bidder": name, **bidder_scores(from_flags.market_of(flags, bidder), days)}
+        for name, bidder in populations.items()
+    ]
+
+
+def run(flags: FlagValues) -> None:
+    for name in flags.bidders:
+        check_choice("algorithm", name, list(ALGORITHMS))
+    config = from_flags.config_of(flags)
+    data = _transitions(flags)
+    config["data_digest"] = files.digest(data)
+    with runtime.output("train_bidders", flags, config) as folder:
+        with runtime.progress(
+            f"training on {len(data.done):,} ticks", len(flags.bidders)
+        ) as advance:
+            for name in flags.bidders:
+                if not (folder / f"{name}.npz").exists():
+                    save_agent(
+                        train_agent(ALGORITHMS[name], data, flags.seed, flags.steps), name, folder
+                    )
+                advance(note=name)
+        rows = _score(flags, folder)
+        files.write_json(folder / "bidders.json", {"config": config, "bidders": rows})
+        body = [
+            [name, *(f"{x:.3f}" for x in figures)] for name, *figures in (r.values() for r in rows)
+        ]
+        print(tables.Table([key.replace("_", " ") for key in rows[0]], body).plain())
+
+
+JOB = Job(__doc__, define, run)
