@@ -6,6 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qboost_jax.errors import InputError
+
+#: Limits on any day. A day's history has 48 bytes for each advertiser in each tick.
+MAX_ADVERTISERS, MAX_CANDIDATES = 2_000_000, 10_000
+MAX_ROWS, MAX_ADVERTISER_TICKS = 500_000_000, 100_000_000
+#: Limits on a day that is laid out as impressions × advertisers.
+MAX_DENSE_ADVERTISERS, MAX_DENSE_ENTRIES = 10_000, 500_000_000
+
+
+def fits_dense(impressions: int, advertisers: int) -> bool:
+    return advertisers <= MAX_DENSE_ADVERTISERS and impressions * advertisers <= MAX_DENSE_ENTRIES
+
+
+def too_wide(impressions: int, advertisers: int) -> str:
+    """Says why a day does not fit the dense layout."""
+    return (
+        f"{impressions:,} impressions × {advertisers:,} advertisers is over the dense layout's "
+        f"limit of {MAX_DENSE_ADVERTISERS:,} advertisers and {MAX_DENSE_ENTRIES:,} entries a day"
+    )
+
 
 class Advertisers(NamedTuple):
     """Who takes part in a day; every field has one entry per advertiser."""
@@ -24,6 +44,53 @@ class Tick(NamedTuple):
     quality: np.ndarray | None = None  # a log's own quality, in value units, before ξ
 
 
+class Requests(NamedTuple):
+    """One tick's impressions, each with a list of its candidates. The lists lie end to end."""
+
+    lengths: np.ndarray  # [impressions]
+    advertisers: np.ndarray  # [rows] indices, rising within each list
+    p_values: np.ndarray  # [rows]
+    bids: np.ndarray | None = None  # [rows] as in `Tick`
+    quality: np.ndarray | None = None
+
+    def dense(self, advertisers: int) -> Tick:
+        where = np.repeat(np.arange(len(self.lengths)), self.lengths), self.advertisers
+
+        def spread(rows: np.ndarray) -> np.ndarray:
+            array = np.full((len(self.lengths), advertisers), np.nan, rows.dtype)
+            array[where] = rows
+            return array
+
+        others = (None if rows is None else spread(rows) for rows in (self.bids, self.quality))
+        return Tick(spread(self.p_values), *others)
+
+
+@dataclasses.dataclass(frozen=True)
+class Candidates:
+    """The `ticks` of a day in the candidate layout. Called, it gives dense ticks if they fit.
+
+    Attributes:
+      requests: starts a new pass over the day.
+      lengths: entry `k` is how many requests have `k` candidates. Days that share one such
+        histogram share their compiled programs; its last entry is the longest list's.
+    """
+
+    requests: Callable[[], Iterator[Requests]]
+    impressions: int
+    advertisers: int
+    lengths: np.ndarray
+
+    @property
+    def mean_length(self) -> float:
+        return float(np.arange(len(self.lengths)) @ self.lengths / self.lengths.sum())
+
+    def __call__(self) -> Iterator[Tick]:
+        if not fits_dense(self.impressions, self.advertisers):
+            problem = too_wide(self.impressions, self.advertisers)
+            raise InputError(f"{problem}; read `day.candidates.requests()`")
+        return (tick.dense(self.advertisers) for tick in self.requests())
+
+
 @dataclasses.dataclass(frozen=True)
 class Day:
     """A day whose ticks are made one at a time, so that it never has to be in memory.
@@ -35,7 +102,7 @@ class Day:
       mean_p_values: `[advertisers]` mean pValue, weighted so that their plain mean is the day's
         mean over the advertisers present. It sets the unit of quality.
       size: this day as a share of a full-size one.
-      ticks: starts a new pass over the day.
+      ticks: starts a new pass over the day. `Candidates` here choose the candidate layout.
     """
 
     name: str
@@ -47,13 +114,24 @@ class Day:
 
     @property
     def entries(self) -> int:
-        """Impressions × advertisers."""
-        return int(self.counts.sum()) * len(self.advertisers.names)
+        """About how many pairs of an impression and an advertiser its layout holds."""
+        each = self.candidates.mean_length if self.candidates else len(self.advertisers.names)
+        return round(int(self.counts.sum()) * each)
+
+    @property
+    def candidates(self) -> Candidates | None:
+        """None for a dense day."""
+        return self.ticks if isinstance(self.ticks, Candidates) else None
+
+    @property
+    def fits_dense(self) -> bool:
+        return fits_dense(int(self.counts.sum()), len(self.advertisers.names))
 
     @property
     def p_values(self) -> np.ndarray:
         """The whole day at once, `[impressions, advertisers]`; made anew on every read."""
+        ticks = self.ticks()
         whole = np.empty((self.counts.sum(), len(self.advertisers.names)))
-        for end, tick in zip(self.counts.cumsum(), self.ticks(), strict=True):
+        for end, tick in zip(self.counts.cumsum(), ticks, strict=True):
             whole[end - len(tick.p_values) : end] = tick.p_values
         return whole
