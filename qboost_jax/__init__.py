@@ -10,17 +10,18 @@ from qboost_jax.auction.optimum import Optimum, optimal_welfare
 from qboost_jax.auction.welfare import liquid_welfare, soft_welfare
 from qboost_jax.bidders.base import Bidder, View
 from qboost_jax.bidders.mixture import mixture
-from qboost_jax.boosts.base import BoostMethod, Lots
+from qboost_jax.boosts.base import BoostMethod, Lots, takes_candidates
 from qboost_jax.boosts.context import Context, News
+from qboost_jax.boosts.methods import baseline
 from qboost_jax.boosts.projections import project_c_competitive, project_euclidean
 from qboost_jax.errors import InputError
 from qboost_jax.evaluation.scores import evaluate
 from qboost_jax.evaluation.stress import stress
 from qboost_jax.evaluation.summary import summarise
 from qboost_jax.evaluation.sweep import sweep
-from qboost_jax.learning.methods import baseline
 from qboost_jax.learning.study import Study
 from qboost_jax.market.auctionnet import AuctionNetDays, auctionnet_day
+from qboost_jax.market.marketplace import MarketplaceDays, marketplace_day
 from qboost_jax.market.rules import Market, make_market
 from qboost_jax.serving.policy import Policy
 from qboost_jax.storage.official_agents import load_official_agent
@@ -36,6 +37,7 @@ __all__ = [
     "InputError",
     "Lots",
     "Market",
+    "MarketplaceDays",
     "News",
     "Offer",
     "Optimum",
@@ -54,6 +56,7 @@ __all__ = [
     "load_policy",
     "make_bidders",
     "make_market",
+    "marketplace_day",
     "mixture",
     "optimal_welfare",
     "project_c_competitive",
@@ -67,4 +70,5 @@ __all__ = [
     "stress_markets",
     "summarise",
     "sweep",
+    "takes_candidates",
 ]

@@ -17,8 +17,8 @@ import numpy as np
 from qboost_jax.errors import InputError
 from qboost_jax.pytrees import Tree
 
-#: The version written into every stored file. Readers take this one and all earlier ones.
-FORMAT = 1
+#: The newest version. Readers take all up to this, and a file has the lowest that describes it.
+FORMAT = 2
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -64,9 +64,9 @@ def write_text(path: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8", newline="")
 
 
-def write_json(path: Path, content: Mapping[str, Any]) -> None:
-    """Writes `content` with the format version."""
-    write_text(path, json.dumps({"format": FORMAT, **content}, indent=1, allow_nan=False) + "\n")
+def write_json(path: Path, content: Mapping[str, Any], version: int = 1) -> None:
+    """Writes `content` with its format version."""
+    write_text(path, json.dumps({"format": version, **content}, indent=1, allow_nan=False) + "\n")
 
 
 def check_format(path: Path, version: object) -> None:
@@ -122,7 +122,7 @@ def write_tree(path: Path, tree: Tree) -> None:
     """Writes float32 arrays as an `.npz` file, which holds no pickle."""
     arrays = {name: np.asarray(leaf, np.float32) for name, leaf in named_leaves(tree).items()}
     with atomic(path) as draft, draft.open("wb") as file:
-        np.savez(file, allow_pickle=False, format=np.int32(FORMAT), **arrays)
+        np.savez(file, allow_pickle=False, format=np.int32(1), **arrays)
 
 
 def read_tree(path: Path, template: Tree) -> Tree:

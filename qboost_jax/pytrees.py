@@ -1,6 +1,6 @@
 """Frozen dataclasses that JAX can trace, and helpers for trees of arrays."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -39,3 +39,17 @@ def put(tree: T, index: int | jax.Array, row: T) -> T:
 def zeros(row: T, *leading: int) -> T:
     """Zeros shaped like `row`, with extra leading axes."""
     return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), row)
+
+
+def when(due: jax.Array, change: Callable[[T], T], tree: T) -> T:
+    """`change(tree)` if it is `due`. Unlike a `cond`, a loop of one turn copies nothing."""
+    return jax.lax.fori_loop(0, due.astype(jnp.int32), lambda _, tree: change(tree), tree)
+
+
+def in_memory(tree: T, true: jax.Array) -> T:
+    """`tree`, computed before its uses. `true` is a condition that the compiler cannot foresee.
+
+    On a CPU, XLA fuses look-ups into the arithmetic that follows, which then does not vectorise.
+    It ignores `optimization_barrier` there, but fuses nothing into a branch.
+    """
+    return jax.lax.cond(true, lambda: tree, lambda: zeros(tree))

@@ -1,6 +1,6 @@
-"""Keeps a second core busy: one small day's operations are too short for XLA to split."""
+"""Keeps a second core busy: a day's operations are too short for XLA to split."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
@@ -8,6 +8,10 @@ import jax
 
 T = TypeVar("T")
 R = TypeVar("R")
+
+#: Compiler options for a loop of small look-ups into long arrays. XLA's CPU backend goes by the
+#: arrays' length, and would share each step among threads, which takes longer than the step.
+SMALL_STEPS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter"}
 
 
 def in_pairs(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
@@ -19,3 +23,14 @@ def in_pairs(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         return [*first, *pool.map(function, items[1:])]
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def ahead(items: Iterable[T]) -> Iterator[T]:
+    """Yields `items`, computing the next one in a thread meanwhile."""
+    iterator = iter(items)
+    with ThreadPoolExecutor(max_workers=1) as pool:
+        upcoming = pool.submit(lambda: [next(iterator)])
+        while not isinstance(upcoming.exception(), StopIteration):
+            (item,) = upcoming.result()
+            upcoming = pool.submit(lambda: [next(iterator)])
+            yield item

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 
+from qboost_jax.auction.candidates import add_rows, of_rows
 from qboost_jax.auction.clearing import Auction
 from qboost_jax.auction.welfare import soft_exposure
 
@@ -18,19 +19,25 @@ def balance(
     start: jax.Array,
     auction: Auction,
     iterations: int = _ITERATIONS,
+    advertisers: jax.Array | None = None,
 ) -> jax.Array:
     """The μ ∈ [0, 1] at which each advertiser wins its `allowance` of the given impressions.
 
     Value won grows roughly as the eighth power of worth `μ v + q`, so moving worth by a tenth of
-    the log error is a damped Newton step on the smoothed dual.
+    the log error is a damped Newton step on the smoothed dual. `advertisers` is given for the
+    candidate layout.
     """
+
+    def totals(amounts: jax.Array) -> jax.Array:
+        return add_rows(jnp.zeros_like(start), amounts, advertisers)
+
     tau = _TAU * (values + quality).max(axis=0).mean() + _TINY
-    quality_share = jnp.clip(quality.sum(axis=1) / (values.sum(axis=1) + _TINY) / 2, 0.1, 10)
+    quality_share = jnp.clip(totals(quality) / (totals(values) + _TINY) / 2, 0.1, 10)
     present = (values != 0) | (quality != 0)
 
     def improve(_: jax.Array, mu: jax.Array) -> jax.Array:
-        exposure = soft_exposure(mu[:, None] * values + quality, present, tau, auction)
-        won = (exposure * values).sum(axis=1)
+        exposure = soft_exposure(of_rows(mu, advertisers) * values + quality, present, tau, auction)
+        won = totals(exposure * values)
         error = jnp.clip(jnp.log((allowance + _TINY) / (won + _TINY)), -1.5, 1.5)
         return jnp.clip(mu + 0.1 * (mu + quality_share) * error, 0, 1)
 

@@ -1,7 +1,8 @@
 """Who wins each impression and what they pay.
 
 `clear` works on `[advertisers, impressions]` arrays, where reductions over advertisers
-vectorise along impressions. `run_auction`, `run_slots` and `run_offer` are its public forms.
+vectorise along impressions. In the candidate layout each column has advertisers of its own, in
+rising order. `run_auction`, `run_slots` and `run_offer` are its public forms.
 """
 
 import dataclasses
@@ -109,6 +110,19 @@ def clear(
     A `ramp` adds what each bid earns to its score, so that a smaller bid may hold the place, and
     lifts the price to the soft floor: see `RampOffer`.
     """
+    return clear_with_places(bids, quality, boosts, reserves, active, auction, ramp)[0]
+
+
+def clear_with_places(
+    bids: jax.Array,
+    quality: jax.Array,
+    boosts: jax.Array,
+    reserves: jax.Array,
+    active: jax.Array,
+    auction: Auction,
+    ramp: Ramp | None,
+) -> tuple[Outcome, jax.Array]:
+    """`clear`, and the rows that hold each slot and the place after them."""
     chex.assert_equal_shape([bids, quality, boosts, reserves, active])
     scores = bids + quality + boosts
     if ramp is not None:
@@ -136,7 +150,7 @@ def clear(
     if own is not None:
         price = jnp.maximum(price, own.soft_floors)
     # Neither a soft floor nor rounding in a score with a large boost may lift a price over the bid.
-    return Outcome(winner, jnp.minimum(price, bid))
+    return Outcome(winner, jnp.minimum(price, bid)), holders
 
 
 def advertiser_major(*arrays: ArrayLike) -> list[jax.Array]:

@@ -7,11 +7,10 @@ The linear programme's dual has one multiplier μ ∈ [0, 1] per advertiser:
 Evaluating it allocates every impression by `μ v + q`, and any mixture of such allocations is
 feasible. So L-BFGS-B lowers the upper bound, a small LP finds the best mixture of the allocations
 met on the way, and that LP's duals propose the next μ until the bounds meet (column generation).
+That needs about one allocation per advertiser, so `smoothed.py` takes the markets with many.
 """
 
-import functools
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,41 +18,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import optimize
 
-from qboost_jax.auction.clearing import SECOND_PRICE, Auction, of_winner, per_advertiser, rank
+from qboost_jax.auction.allocation import Optimum as Optimum
+from qboost_jax.auction.allocation import Slab, allocate, value_on_offer
+from qboost_jax.auction.clearing import SECOND_PRICE, Auction
+from qboost_jax.auction.smoothed import solve_smoothed
 from qboost_jax.errors import InputError
 
 _ROUNDING = 1e-6  # Bounds widen by this share, to cover float32 products and short sums.
 _CHUNK = 256
 _WARM_START_ENTRIES = 4_000_000  # Larger markets are first solved on a sixteenth of each chunk.
 _MAX_ROUNDS = 400
-
-
-class Optimum(NamedTuple):
-    """Bounds on the optimum, and the multipliers `[advertisers]` that give `upper`."""
-
-    lower: float
-    upper: float
-    multipliers: np.ndarray
-
-
-class Slab(NamedTuple):
-    """Part of a market as `[chunks, advertisers, impressions]` arrays, padded with zeros."""
-
-    values: jax.Array
-    quality: jax.Array
-
-
-@functools.partial(jax.jit, static_argnames="auction")
-def allocate(slab: Slab, multipliers: jax.Array, auction: Auction) -> jax.Array:
-    """Value and quality won by ranking on `μ v + q`: `[chunks, advertisers, 2]`."""
-
-    def one_chunk(chunk: Slab) -> jax.Array:
-        worth = multipliers[:, None] * chunk.values + chunk.quality
-        winner, _ = rank(jnp.where(worth >= 0, worth, -jnp.inf), auction.slots)
-        won = [auction.exposure * of_winner(array, winner) for array in chunk]
-        return per_advertiser(jnp.stack(won, axis=-1), winner, len(worth))
-
-    return jax.lax.map(one_chunk, slab)
+_FEW_ADVERTISERS = 64
 
 
 class _Search:
@@ -130,9 +105,11 @@ def solve(
     tolerance: float = 3e-4,
 ) -> Optimum:
     """Narrows the bounds to `tolerance`, relative. They stay valid if it stops short."""
-    offered = sum(np.asarray(slab.values.sum(axis=(0, 2)), np.float64) for slab in slabs)
+    offered = value_on_offer(slabs, np.size(budgets))
     # A budget above all the value on offer never binds; the cap keeps the dual finite.
     budgets = np.minimum(np.asarray(budgets, np.float64), 2 * offered)
+    if slabs[0].advertisers is not None and len(budgets) > _FEW_ADVERTISERS:
+        return solve_smoothed(slabs, budgets, auction)
     search = _Search(slabs, budgets, auction)
     _, excess = search.visit(np.ones_like(budgets))
     lower = search.upper - np.maximum(excess, 0).sum()
@@ -161,8 +138,7 @@ def solve(
 def _solve_sample(
     slabs: Sequence[Slab], budgets: np.ndarray, offered: float, auction: Auction
 ) -> np.ndarray:
-    width = max(slabs[0].values.shape[-1] // 16, 1)
-    sample = [Slab(*(array[..., :width] for array in slab)) for slab in slabs]
+    sample = [jax.tree.map(lambda x: x[..., : max(x.shape[-1] // 16, 1)], slab) for slab in slabs]
     share = sum(float(slab.values.sum()) for slab in sample) / offered
     search = _Search(sample, budgets * share, auction)
     search.descend(search.multipliers, 30)

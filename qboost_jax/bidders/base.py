@@ -1,7 +1,7 @@
 """What a bidder sees and returns."""
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 from flax import struct
@@ -33,6 +33,18 @@ class Ledger(Node):
     faults: jax.Array  # [] chunks with an offer that no auction can use
 
 
+class Today(NamedTuple):
+    """The part of a `Ledger` that is added up over the day."""
+
+    spend: jax.Array  # [n]
+    expected_conversions: jax.Array  # [n]
+    estimated_conversions: jax.Array  # [n]
+
+    @classmethod
+    def of(cls, ledger: Ledger) -> "Today":
+        return cls._make(getattr(ledger, name) for name in cls._fields)
+
+
 class View(Node):
     """What the advertisers know when a tick opens. Each reads only its own column."""
 
@@ -45,6 +57,14 @@ class View(Node):
     mean_p_values: jax.Array  # [n] over this tick
     size: jax.Array  # [] this market as a share of a full-size one
     history: Ledger  # [ticks, ...]
+    running: Today | None = None  # kept only in markets too wide to sum `history` every tick
+
+    @property
+    def today(self) -> Today:
+        """Over the ticks so far."""
+        if self.running is not None:
+            return self.running
+        return Today._make(ticks.sum(axis=0) for ticks in Today.of(self.history))
 
     @property
     def ticks(self) -> int:

@@ -21,6 +21,9 @@ def features(view: View) -> jax.Array:
 
     def mean(sums: jax.Array, ticks: jax.Array) -> jax.Array:
         counted = ticks & (history.impressions > 0)
+        if view.running is not None:  # In a wide market, a product is far faster than a sum.
+            weights = counted / per_tick[:, 0] / jnp.maximum(counted.sum(), 1)
+            return jnp.dot(weights, sums, precision="highest")
         means = jnp.where(counted[:, None], sums / per_tick, 0)
         return means.sum(axis=0) / jnp.maximum(counted.sum(), 1)
 

@@ -50,8 +50,8 @@ def _step(params: PacedParams, last: Pace, view: View) -> tuple[Pace, jax.Array]
     history, budgets = view.history, jnp.clip(view.budgets, _TINY, 1e15)
 
     # The steps of the ROI dual add up to the value won and not yet paid for.
-    value = view.cpas * history.expected_conversions.sum(axis=0)
-    unspent = (value - history.spend.sum(axis=0)) / (value + _TINY)
+    value = view.cpas * view.today.expected_conversions
+    unspent = (value - view.today.spend) / (value + _TINY)
     by_roi = jnp.clip(params.roi_rate * unspent * gone, _LOWEST, _HIGHEST)
 
     miss = (last.target - history.spend[view.tick - 1]) / (budgets / view.ticks)

@@ -2,15 +2,17 @@
 
 A method is given `Context` and `Lots`, and neither holds a bid of the current tick, so no method
 built from `init`, `begin_tick` and `step` can read one. Per-impression arrays are
-`[advertisers, impressions]`.
+`[rows, impressions]`: a row is an advertiser, or in the candidate layout a place in each list.
 """
 
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import TypeAlias, TypeVar
 
 import jax
+import jax.numpy as jnp
 from flax import struct
 
+from qboost_jax.auction.candidates import add_rows, of_rows
 from qboost_jax.auction.clearing import Outcome
 from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.auction.offers import Offer as Offer
@@ -21,27 +23,49 @@ from qboost_jax.pytrees import Node, Tree
 class Lots(Node):
     """A chunk of one tick's impressions. Padding and absent advertisers hold zeros."""
 
-    values: jax.Array  # [n, m] as the platform estimates them
-    quality: jax.Array  # [n, m] including ξ
-    present: jax.Array  # [n, m] bool
+    values: jax.Array  # [rows, m] as the platform estimates them
+    quality: jax.Array  # [rows, m] including ξ
+    present: jax.Array  # [rows, m] bool
     tick: jax.Array  # []
     index: jax.Array  # [] of this chunk in its tick
     chunks: jax.Array  # [] in this tick
+    advertisers: jax.Array | None = None  # [rows, m] in the candidate layout; 0 for padding
+    positions: jax.Array | None = None  # [m] in the tick, likewise; very large for padding
+    #: Lists of very unequal length come as several `Lots` of one chunk. This is their total width.
+    chunk_width: int | None = struct.field(pytree_node=False, default=None)
+
+    def of(self, per_advertiser: jax.Array) -> jax.Array:
+        """Each entry's element of an `[n]` array, broadcastable to `[rows, m]`."""
+        return of_rows(per_advertiser, self.advertisers)
+
+    def add_to(self, totals: jax.Array, amounts: jax.Array) -> jax.Array:
+        """`totals [n]` plus the `amounts [rows, m]` of each advertiser, where it is present."""
+        return add_rows(totals, jnp.where(self.present, amounts, 0), self.advertisers)
 
 
 class Cleared(Node):
     """A chunk after its auctions. What a method learns from it must wait for `end_tick`."""
 
     lots: Lots
-    bids: jax.Array  # [n, m] 0 where not active
-    active: jax.Array  # [n, m] bool: bid, and had budget
-    outcome: Outcome  # [slots, m]
+    bids: jax.Array  # [rows, m] 0 where not active
+    active: jax.Array  # [rows, m] bool: bid, and had budget
+    outcome: Outcome  # [slots, m]; a winner is a row
 
 
+F = TypeVar("F", bound=Callable)
 InitFn: TypeAlias = Callable[[Tree, Context], Tree]
 StepFn: TypeAlias = Callable[[Tree, Tree, Context, Lots], AnyOffer]
 TickFn: TypeAlias = Callable[[Tree, Tree, Context], Tree]
 ObserveFn: TypeAlias = Callable[[Tree, Tree, Context, Cleared], Tree]
+
+
+def takes_candidates(function: F) -> F:
+    """Marks a `step` or `observe` that reads per-advertiser arrays only through `lots.of`.
+
+    A method with an unmarked one is given dense arrays, as far as a day fits in them.
+    """
+    function.takes_candidates = True  # type: ignore[attr-defined]
+    return function
 
 
 def no_state(params: Tree, context: Context) -> tuple[()]:
@@ -49,6 +73,7 @@ def no_state(params: Tree, context: Context) -> tuple[()]:
     return ()
 
 
+@takes_candidates
 def _keep(params: Tree, state: Tree, *_: object) -> Tree:
     return state
 
@@ -74,3 +99,7 @@ class BoostMethod(Node):
     observe: ObserveFn = struct.field(pytree_node=False, default=_keep)
     end_tick: TickFn = struct.field(pytree_node=False, default=_keep)
     uses_quality: jax.Array | bool = True
+
+    @property
+    def takes_candidates(self) -> bool:
+        return all(getattr(f, "takes_candidates", False) for f in (self.step, self.observe))

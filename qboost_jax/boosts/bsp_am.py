@@ -2,7 +2,8 @@
 
 Advertiser `i` gets `z = β_i (v + q)`. After each tick the `β_i` are refitted one at a time, each
 to the value on a grid that would have earned the most second-price revenue from that tick's
-bids. So this method reads past bids.
+bids. So this method reads past bids. With candidate lists, only the advertisers that bid most often
+in those impressions get a boost.
 """
 
 from typing import NamedTuple
@@ -10,14 +11,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qboost_jax.auction.candidates import add_rows, ids_of, of_rows
 from qboost_jax.auction.clearing import of_winner, rank
-from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer
+from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.sample import Sample, empty_sample, record
 from qboost_jax.pytrees import Tree
 
 _SAMPLE_SIZE = 1024
 _PASSES = 2
+_MOST_FITTED = 64  # With candidate lists.
 _GRID = (0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0, 1.3, 1.7, 2.2, 3.0)
 
 
@@ -31,35 +34,49 @@ def revenue_by_multiplier(
 ) -> jax.Array:
     """The sample's revenue for each candidate multiplier of one advertiser, the rest fixed."""
     worth = sample.values + sample.quality
-    bonus = sample.quality + multipliers[:, None] * worth
-    others = sample.active & (jnp.arange(len(worth)) != advertiser)[:, None]
+    bonus = sample.quality + of_rows(multipliers, sample.advertisers) * worth
+    is_own = ids_of(sample.advertisers, len(worth)) == advertiser
+    others = sample.active & ~is_own
+
+    def its(array: jax.Array) -> jax.Array:
+        if sample.advertisers is None:
+            return array[advertiser]
+        return jnp.where(is_own & sample.active, array, 0).sum(axis=0).astype(array.dtype)
+
     leaders, (best, second) = rank(jnp.where(others, sample.bids + bonus, -jnp.inf), 2)
-    own_bonus = sample.quality[advertiser] + candidates[:, None] * worth[advertiser]
-    own = jnp.where(sample.active[advertiser], sample.bids[advertiser] + own_bonus, -jnp.inf)
+    own_bonus = its(sample.quality) + candidates[:, None] * its(worth)
+    own = jnp.where(its(sample.active), its(sample.bids) + own_bonus, -jnp.inf)
     rivals_price = jnp.maximum(own, second) - of_winner(bonus, leaders[:1])
     return jnp.maximum(jnp.where(own > best, best - own_bonus, rivals_price), 0).sum(axis=1)
 
 
 def fit_multipliers(sample: Sample, start: jax.Array, grid: jax.Array) -> jax.Array:
     """Coordinate ascent on revenue. A tie goes to the smaller multiplier."""
+    fitted = jnp.arange(len(start))
+    if sample.advertisers is not None and len(start) > _MOST_FITTED:
+        counts = add_rows(jnp.zeros_like(start), sample.active * 1.0, sample.advertisers)
+        fitted = jnp.sort(jax.lax.top_k(counts, _MOST_FITTED)[1])
+        start = jnp.zeros_like(start).at[fitted].set(start[fitted])
 
     def refit(turn: jax.Array, multipliers: jax.Array) -> jax.Array:
-        advertiser = turn % len(multipliers)
+        advertiser = fitted[turn % len(fitted)]
         revenue = revenue_by_multiplier(sample, multipliers, advertiser, grid)
         return multipliers.at[advertiser].set(grid[revenue.argmax()])
 
-    return jax.lax.fori_loop(0, _PASSES * len(start), refit, start)
+    return jax.lax.fori_loop(0, _PASSES * len(fitted), refit, start)
 
 
 def _init(params: Tree, context: Context) -> BspState:
     zeros = jnp.zeros_like(context.budgets)
-    return BspState(zeros, empty_sample(len(zeros), _SAMPLE_SIZE))
+    return BspState(zeros, empty_sample(context, _SAMPLE_SIZE))
 
 
+@takes_candidates
 def _step(params: Tree, state: BspState, context: Context, lots: Lots) -> Offer:
-    return Offer(state.multipliers[:, None] * (lots.values + lots.quality))
+    return Offer(lots.of(state.multipliers) * (lots.values + lots.quality))
 
 
+@takes_candidates
 def _observe(params: Tree, state: BspState, context: Context, cleared: Cleared) -> BspState:
     return state._replace(sample=record(state.sample, cleared))
 

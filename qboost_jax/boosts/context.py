@@ -4,15 +4,28 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from flax import struct
+from jax.typing import ArrayLike
 
 from qboost_jax.auction.guarantees import competitive_c
 from qboost_jax.pytrees import Node
 
 TINY = 1e-20
+_RESOLUTION = 1e4  # Float32 cannot tell the spend from a budget this many times the value won.
+
+
+class Sparsity(Node):
+    """Of a market whose requests list their candidates."""
+
+    coverage: ArrayLike  # [] the share of all advertisers that an average request lists
+    longest: int = struct.field(pytree_node=False, default=0)  # list
 
 
 class Context(Node):
-    """The platform's view of a tick. `n` is the number of advertisers."""
+    """The platform's view of a tick. `n` is the number of advertisers.
+
+    The three scales are means over all advertisers, or with `sparsity` over the candidates.
+    """
 
     tick: jax.Array  # [] from 0
     ticks: jax.Array  # [] in the day
@@ -30,6 +43,9 @@ class Context(Node):
     value_scale: jax.Array  # [] mean v today, this tick included
     quality_scale: jax.Array  # [] mean q today, this tick included
     bid_scale: jax.Array  # [] mean CPA × pValue today: the size of a truthful bid
+    mean_money_per_value: jax.Array | float = 1.0  # []
+    take: jax.Array | float = 0.0  # [] spend over value won today, in money, over all advertisers
+    sparsity: Sparsity | None = None
 
     @property
     def score_scale(self) -> jax.Array:
@@ -48,8 +64,13 @@ class Context(Node):
         )
 
     def share_of_budget(self, amount: jax.Array) -> jax.Array:
-        """`amount / budgets` within [-1, 1]: 0 without a budget, 1 if both are unlimited."""
-        return jnp.clip(jnp.nan_to_num(amount / jnp.maximum(self.budgets, TINY), nan=1.0), -1, 1)
+        """`share_of` each advertiser's budget."""
+        return share_of(amount, self.budgets)
+
+
+def share_of(amount: jax.Array, budgets: jax.Array) -> jax.Array:
+    """`amount / budgets` within [-1, 1]: 0 without a budget, 1 if both are unlimited."""
+    return jnp.clip(jnp.nan_to_num(amount / jnp.maximum(budgets, TINY), nan=1.0), -1, 1)
 
 
 class News(NamedTuple):
@@ -64,21 +85,36 @@ class News(NamedTuple):
 
 
 def before_the_day(
-    budgets: jax.Array, cpas: jax.Array, ticks: jax.Array | int, money_units: jax.Array | bool
+    budgets: jax.Array,
+    cpas: jax.Array,
+    ticks: jax.Array | int,
+    money_units: jax.Array | bool,
+    sparsity: Sparsity | None = None,
 ) -> Context:
     """The context that a method's `init` gets; `open_next` turns it into tick 0's."""
     zero, zeros = jnp.float32(0), jnp.zeros_like(budgets)
+    money_per_value = jnp.where(money_units, 1, cpas)
     return Context(
         tick=jnp.int32(-1),
         ticks=jnp.int32(ticks),
         budgets=budgets,
         cpas=cpas,
-        money_per_value=jnp.where(money_units, 1, cpas),
+        money_per_value=money_per_value,
+        mean_money_per_value=money_per_value.mean(),
+        sparsity=sparsity,
         remaining=budgets,
         **dict.fromkeys(("value_won", "last_value_won", "mean_values", "mean_quality"), zeros),
-        **dict.fromkeys(("c", "impressions", "impressions_before"), zero),
+        **dict.fromkeys(("c", "impressions", "impressions_before", "take"), zero),
         **dict.fromkeys(("value_scale", "quality_scale", "bid_scale"), zero),
     )
+
+
+def _take(last: Context, news: News) -> jax.Array:
+    """Over the advertisers whose spend can be told; 0 before any value is won."""
+    value = news.value_won * last.money_per_value
+    known = last.budgets < _RESOLUTION * value
+    spend = jnp.where(known, last.budgets - news.remaining, 0)
+    return spend.sum() / (jnp.where(known, value, 0).sum() + TINY)
 
 
 def open_next(last: Context, news: News, eta: jax.Array | float) -> Context:
@@ -87,7 +123,8 @@ def open_next(last: Context, news: News, eta: jax.Array | float) -> Context:
     weight = news.impressions / jnp.maximum(before + news.impressions, 1)
 
     def running(mean: jax.Array, new: jax.Array) -> jax.Array:
-        return mean + weight * (new.mean() - mean)
+        latest = new.mean() if last.sparsity is None else new.mean() / last.sparsity.coverage
+        return mean + weight * (latest - mean)
 
     return last.replace(
         tick=last.tick + 1,
@@ -95,6 +132,7 @@ def open_next(last: Context, news: News, eta: jax.Array | float) -> Context:
         remaining=news.remaining,
         value_won=news.value_won,
         last_value_won=news.value_won - last.value_won,
+        take=_take(last, news),
         impressions=news.impressions,
         impressions_before=before,
         mean_values=news.mean_values,

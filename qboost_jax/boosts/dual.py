@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.auction.offers import AnyOffer
-from qboost_jax.boosts.base import BoostMethod, Context, Lots
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, takes_candidates
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.ramp import RampKnobs
@@ -80,8 +80,9 @@ def _begin_tick(params: DualParams, state: Pacing, context: Context) -> Pacing:
     return descend(params.descent, state, context)
 
 
+@takes_candidates
 def _step(params: DualParams, state: Pacing, context: Context, lots: Lots) -> AnyOffer:
-    return params.knobs.budget_aware_offer(state.multipliers, context, lots)
+    return params.knobs.budget_aware_offer(lots.of(state.multipliers), context, lots)
 
 
 def dual(descent: Descent, knobs: Knobs | RampKnobs) -> BoostMethod:

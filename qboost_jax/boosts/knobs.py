@@ -25,13 +25,11 @@ class Knobs(NamedTuple):
     def offer(
         self, boosts: jax.Array, context: Context, lots: Lots, multipliers: jax.Array | float = 1.0
     ) -> Offer:
-        """Scales `boosts` and adds reserves, given the budget multipliers μ `[advertisers]`."""
+        """Scales `boosts` and adds reserves, given each entry's budget multiplier μ."""
         share = self.reserve * (multipliers + self.blend * (1 - multipliers))
-        return Offer(
-            self.strength * boosts, (share * context.money_per_value)[:, None] * lots.values
-        )
+        return Offer(self.strength * boosts, share * lots.of(context.money_per_value) * lots.values)
 
     def budget_aware_offer(self, multipliers: jax.Array, context: Context, lots: Lots) -> Offer:
-        """Boosts in `μ v + q`, for budget multipliers μ `[advertisers]`."""
-        worth = multipliers[:, None] * lots.values + lots.quality
+        """Boosts in `μ v + q`, for each entry's budget multiplier μ."""
+        worth = multipliers * lots.values + lots.quality
         return self.offer(worth, context, lots, multipliers)

@@ -10,13 +10,16 @@ import math
 import jax.numpy as jnp
 
 from qboost_jax.auction.offers import RampOffer
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, no_state
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, no_state, takes_candidates
+from qboost_jax.boosts.context import share_of
 from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.pytrees import Tree
 
 
+@takes_candidates
 def _step(knobs: RampKnobs, state: Tree, context: Context, lots: Lots) -> RampOffer:
-    unused = jnp.maximum(context.share_of_budget(context.budgets - context.value_won), 0)
+    budgets = lots.of(context.budgets)
+    unused = jnp.maximum(share_of(budgets - lots.of(context.value_won), budgets), 0)
     return knobs.budget_aware_offer(jnp.expm1(-unused) / math.expm1(-1), context, lots)
 
 

@@ -1,16 +1,20 @@
 """The paper's Myerson baseline: each boost is the ironed virtual value of `r = v + q`."""
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer
+from qboost_jax.auction.candidates import ids_of
+from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.projections import isotonic
 from qboost_jax.pytrees import Tree
 
 _BINS = 64
+_FLOOR = 1e-6  # Added to each bin's probability.
+_MANY = 512  # Advertisers, from which on they are ironed side by side.
 _RANGE = 6.0  # The histogram covers this many times the mean `r` of the day's first traffic.
 
 
@@ -28,8 +32,33 @@ def ironed_virtual_values(counts: jax.Array) -> jax.Array:
     centres = jnp.arange(len(counts)) + 0.5
     mass = counts / jnp.maximum(counts.sum(), 1)
     above = jnp.cumsum(mass[::-1])[::-1] - mass / 2
-    weights = mass + 1e-6
+    weights = mass + _FLOOR
     return isotonic(weights * centres - above, weights)
+
+
+def ironed_side_by_side(counts: jax.Array) -> jax.Array:
+    """The same for `[advertisers, bins]`, from slopes of the revenue curve, in far less memory."""
+
+    def some(counts: jax.Array) -> jax.Array:
+        edges = jnp.arange(_BINS, dtype=jnp.float32)[:, None]
+        above = jax.lax.scan(lambda x, c: (x + c,) * 2, 0 * counts[0], counts, reverse=True)[1]
+        floor = _FLOOR * jnp.maximum(above[0], 1)
+
+        def down_to(carry: tuple, end: jax.Array) -> tuple[tuple, jax.Array]:
+            """`least` is the lowest mean from each edge to any edge from `end` on."""
+            least, beyond = carry  # Carried, since a slice here would stop the rest vectorising.
+            added = floor * (end - edges)
+            gained = edges * above - end * beyond + added * (end + edges) / 2
+            least = jnp.where(
+                edges < end, jnp.minimum(least, gained / (above - beyond + added)), -jnp.inf
+            )
+            return (least, above[end - 1]), functools.reduce(jnp.maximum, least)
+
+        start = jnp.full_like(above, jnp.inf), jnp.zeros_like(floor)
+        return jax.lax.scan(down_to, start, jnp.arange(1, _BINS + 1), reverse=True)[1]
+
+    padded = jnp.pad(counts, ((0, -len(counts) % _MANY), (0, 0))).reshape(-1, _MANY, _BINS)
+    return jax.lax.map(some, padded.swapaxes(1, 2)).swapaxes(1, 2).reshape(-1, _BINS)[: len(counts)]
 
 
 def _init(params: Tree, context: Context) -> MyersonState:
@@ -38,8 +67,9 @@ def _init(params: Tree, context: Context) -> MyersonState:
 
 
 def _begin_tick(params: Tree, state: MyersonState, context: Context) -> MyersonState:
+    iron = ironed_side_by_side if len(state.counts) >= _MANY else jax.vmap(ironed_virtual_values)
     first_width = _RANGE / _BINS * context.worth_scale
-    virtual = jax.vmap(ironed_virtual_values)(state.counts)
+    virtual = iron(state.counts)
     seen = state.counts.sum(axis=1, keepdims=True) > 0
     width = jnp.where(seen.any(), state.width, first_width)
     return MyersonState(width, state.counts, jnp.where(seen, virtual, 0))
@@ -49,17 +79,19 @@ def _in_bins(state: MyersonState, lots: Lots) -> jax.Array:
     return (lots.values + lots.quality) / jnp.maximum(state.width, TINY)
 
 
+@takes_candidates
 def _step(params: Tree, state: MyersonState, context: Context, lots: Lots) -> Offer:
     place = _in_bins(state, lots) - 0.5
     left = jnp.clip(place, 0, _BINS - 2).astype(jnp.int32)
-    low, high = (jnp.take_along_axis(state.virtual, left + k, axis=1) for k in (0, 1))
+    low, high = (state.virtual[ids_of(lots.advertisers, len(left)), left + k] for k in (0, 1))
     virtual = jnp.minimum(low + (place - left) * (high - low), place + 0.5)
     return Offer(state.width * jnp.maximum(virtual, 0))
 
 
+@takes_candidates
 def _observe(params: Tree, state: MyersonState, context: Context, cleared: Cleared) -> MyersonState:
     bins = jnp.clip(_in_bins(state, cleared.lots), 0, _BINS - 1).astype(jnp.int32)
-    rows = jnp.arange(len(bins))[:, None]
+    rows = ids_of(cleared.lots.advertisers, len(bins))
     return state._replace(counts=state.counts.at[rows, bins].add(cleared.lots.present))
 
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, no_state
+from qboost_jax.boosts.context import share_of
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.network import BoostNetwork
 from qboost_jax.boosts.projections import c_layer
@@ -31,21 +32,22 @@ class QBoost:
 
     literal: bool = False
     project: bool = True
+    takes_candidates = True
 
     def features(self, context: Context, lots: Lots) -> jax.Array:
-        """Value, quality, remaining budget and time: `[4, advertisers, impressions]`."""
-        values, quality, budget = lots.values, lots.quality, context.remaining
+        """Value, quality, remaining budget and time: `[4, rows, impressions]`."""
+        values, quality, budget = lots.values, lots.quality, lots.of(context.remaining)
         if not self.literal:
             values = (values - context.value_scale) / context.worth_scale
             quality = (quality - context.quality_scale) / context.worth_scale
-            budget = context.share_of_budget(budget)
+            budget = share_of(budget, lots.of(context.budgets))
         time = context.tick / context.ticks
-        return jnp.stack(jnp.broadcast_arrays(values, quality, budget[:, None], time))
+        return jnp.stack(jnp.broadcast_arrays(values, quality, budget, time))
 
     def boosts(
         self, weights: Tree, context: Context, lots: Lots, dropout_seed: jax.Array | None = None
     ) -> jax.Array:
-        """Boosts `[advertisers, impressions]`; a seed turns dropout on."""
+        """Boosts `[rows, impressions]`; a seed turns dropout on."""
         raw = jnp.asarray(BoostNetwork().apply(weights, self.features(context, lots), dropout_seed))
         if not self.literal:
             raw *= context.score_scale

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.boosts import dual
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, takes_candidates
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.dual import Descent, Pacing
 from qboost_jax.boosts.projections import c_layer
@@ -22,6 +22,7 @@ FEATURES = 20
 _DESCENT_MU, _TIME, _HAS_HEADROOM = 0, 1, 8  # Places among the features.
 _TIMES_OF_DAY = 48
 _FIRST_GAIN = 16.0
+_PRIOR_LISTINGS = 1.0
 
 
 class Plan(NamedTuple):
@@ -37,14 +38,18 @@ class Forecaster(nn.Module):
     width: int = 64
 
     @nn.compact
-    def __call__(self, features: jax.Array) -> Plan:
-        """Maps `[..., advertisers, FEATURES]` to a plan; untrained, it returns descent's μ."""
+    def __call__(self, features: jax.Array, typical: int | None = None) -> Plan:
+        """Maps `[..., advertisers, FEATURES]` to a plan; untrained, it returns descent's μ.
+
+        If the advertisers are a sample, the first `typical` of them stand for the whole market.
+        """
         descent_mu, time = features[..., _DESCENT_MU], features[..., _TIME]
         hour = jnp.round(time * _TIMES_OF_DAY).astype(jnp.int32) % _TIMES_OF_DAY
         daily = nn.Embed(_TIMES_OF_DAY, self.width, embedding_init=nn.initializers.zeros)(hour)
         x = nn.gelu(nn.Dense(self.width)(features) + daily)
         for _ in range(2):
-            rivals = nn.Dense(self.width, use_bias=False)(x.mean(axis=-2, keepdims=True))
+            market = x[..., :typical, :].mean(axis=-2, keepdims=True)
+            rivals = nn.Dense(self.width, use_bias=False)(market)
             x += nn.gelu(nn.Dense(self.width)(x) + rivals)
         out = nn.Dense(2, kernel_init=nn.initializers.zeros)(x)
         prior = jax.scipy.special.logit(jnp.clip(descent_mu, 0.1, 0.9))
@@ -68,16 +73,41 @@ class BudgetState(NamedTuple):
     plan: Plan
     last_values: jax.Array  # [advertisers] mean value in the last tick
     features: jax.Array  # [advertisers, FEATURES] behind `plan`
+    offered: jax.Array | None = None  # [2, advertisers] with lists: value and quality today
 
 
 def _log_ratio(amount: jax.Array, unit: jax.Array, limit: float = 4.0) -> jax.Array:
     return jnp.clip(jnp.log(jnp.maximum(amount, TINY) / jnp.maximum(unit, TINY)), -limit, limit)
 
 
-def _features(descent: Descent, last: BudgetState, pacing: Pacing, now: Context) -> jax.Array:
+def _when_listed(now: Context, offered: jax.Array) -> tuple[Context, jax.Array]:
+    """The means over the requests that list each advertiser, and how often that is beside others.
+
+    One tick says little of a small advertiser, so both come from the whole day so far. A policy is
+    not told counts; the quality on offer stands in for them, since it varies far less than value.
+    """
+    assert now.sparsity is not None
+    value, quality = offered
+    has_quality = now.quality_scale > 0
+    listed = _PRIOR_LISTINGS + jnp.where(
+        has_quality, quality / (now.quality_scale + TINY), value / (now.value_scale + TINY)
+    )
+    usual = _PRIOR_LISTINGS + now.sparsity.coverage * (now.impressions_before + now.impressions)
+    means = now.replace(
+        mean_values=(value + _PRIOR_LISTINGS * now.value_scale) / listed,
+        mean_quality=jnp.zeros_like(quality) + now.quality_scale,
+    )
+    return means, listed / usual
+
+
+def _features(
+    descent: Descent, last: BudgetState, pacing: Pacing, now: Context, reach: jax.Array | None
+) -> jax.Array:
     """Ratios only, so that a policy carries over to markets of another size."""
     room, left = dual.headroom(now), dual.impressions_left(descent.profile, now)
     fair_share = 3 * now.value_scale / len(room)  # Of one impression's winning value, roughly.
+    if reach is not None:
+        fair_share *= reach
     worth_scale = now.worth_scale
     last_mu = jnp.where(room > 0, last.plan.multipliers, 0)
     # A smooth maximum of what the rivals are worth: the level that an advertiser has to beat.
@@ -110,35 +140,42 @@ def _features(descent: Descent, last: BudgetState, pacing: Pacing, now: Context)
     return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1).astype(jnp.float32)
 
 
-def forecast(weights: Tree, features: jax.Array) -> Plan:
+def forecast(weights: Tree, features: jax.Array, typical: int | None = None) -> Plan:
     """The network's plan, with μ = 0 for advertisers that have no headroom left."""
-    plan: Plan = Forecaster().apply(weights, features)  # type: ignore[assignment]
+    plan: Plan = Forecaster().apply(weights, features, typical)  # type: ignore[assignment]
     return plan._replace(multipliers=plan.multipliers * features[..., _HAS_HEADROOM])
 
 
 def boosts(plan: Plan, context: Context, lots: Lots) -> jax.Array:
     """`(c + gain) × (μ v + q)` made c-competitive by Algorithm 2; gains are in units of bids."""
-    worth = plan.multipliers[:, None] * lots.values + lots.quality
-    gains = plan.gains * context.money_per_value.mean()
-    return c_layer(gains[:, None] * worth, worth, context.c, lots.present)
+    worth = lots.of(plan.multipliers) * lots.values + lots.quality
+    gains = lots.of(plan.gains) * context.mean_money_per_value
+    return c_layer(gains * worth, worth, context.c, lots.present)
 
 
 def init(params: BudgetParams, context: Context) -> BudgetState:
     pacing = dual.start_pacing(params.descent, context)
     zeros = jnp.zeros_like(context.budgets)
     features = jnp.zeros((len(zeros), FEATURES), jnp.float32)
-    return BudgetState(pacing, Plan(pacing.multipliers, zeros), zeros, features)
+    offered = jnp.stack([zeros, zeros]) if context.sparsity else None
+    return BudgetState(pacing, Plan(pacing.multipliers, zeros), zeros, features, offered)
 
 
 def begin_tick(params: BudgetParams, state: BudgetState, context: Context) -> BudgetState:
     pacing = dual.descend(params.descent, state.pacing, context)
-    features = _features(params.descent, state, pacing, context)
-    return BudgetState(pacing, forecast(params.weights, features), context.mean_values, features)
+    offered, reach = state.offered, None
+    if offered is not None:
+        offered += context.impressions * jnp.stack([context.mean_values, context.mean_quality])
+        context, reach = _when_listed(context, offered)
+    features = _features(params.descent, state, pacing, context, reach)
+    plan = forecast(params.weights, features)
+    return BudgetState(pacing, plan, context.mean_values, features, offered)
 
 
+@takes_candidates
 def step(params: BudgetParams, state: BudgetState, context: Context, lots: Lots) -> Offer:
     plan = state.plan
-    return params.knobs.offer(boosts(plan, context, lots), context, lots, plan.multipliers)
+    return params.knobs.offer(boosts(plan, context, lots), context, lots, lots.of(plan.multipliers))
 
 
 def qboost_budget(params: BudgetParams) -> BoostMethod:

@@ -19,20 +19,10 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.auction.offers import RampOffer
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, no_state
-from qboost_jax.boosts.context import TINY
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, no_state, takes_candidates
 from qboost_jax.pytrees import Tree
 
 _EASING_RANGE = 0.08  # Of the take, from a firm rule to a fully eased one.
-_RESOLUTION = 1e4  # Float32 cannot tell the spend from a budget this many times the value won.
-
-
-def take(context: Context) -> jax.Array:
-    """Spend over value won today, in money, over advertisers whose spend can be told; 0 before."""
-    value = context.value_won * context.money_per_value
-    known = context.budgets < _RESOLUTION * value
-    spend = jnp.where(known, context.budgets - context.remaining, 0)
-    return spend.sum() / (jnp.where(known, value, 0).sum() + TINY)
 
 
 class RampKnobs(NamedTuple):
@@ -57,14 +47,14 @@ class RampKnobs(NamedTuple):
     blend: jax.Array | float = 0.2
 
     def budget_aware_offer(self, multipliers: jax.Array, context: Context, lots: Lots) -> RampOffer:
-        """The offer for budget multipliers μ `[advertisers]`."""
-        firm = 1 - jnp.clip((take(context) - self.firm_below) / _EASING_RANGE, 0, 1)
+        """The offer for each entry's budget multiplier μ."""
+        firm = 1 - jnp.clip((context.take - self.firm_below) / _EASING_RANGE, 0, 1)
         free = self.eased_free + firm * (self.firm_free - self.eased_free)
-        short = (1 - multipliers)[:, None]
+        short = 1 - multipliers
         counted = 1 - short * (1 - self.blend * (1 + firm) / 2)
         worth = jnp.maximum(counted * lots.values + lots.quality, 0)
-        whole = self.strength * context.money_per_value.mean() * worth
-        money = context.money_per_value[:, None] * lots.values
+        whole = self.strength * context.mean_money_per_value * worth
+        money = lots.of(context.money_per_value) * lots.values
         return RampOffer(
             boosts=free * whole,
             bonuses=(1 - free) * whole,
@@ -73,6 +63,7 @@ class RampKnobs(NamedTuple):
         )
 
 
+@takes_candidates
 def _pay_the_bid(params: Tree, state: Tree, context: Context, lots: Lots) -> RampOffer:
     return RampOffer(0.0, soft_floors=jnp.inf)
 

@@ -2,6 +2,8 @@
 
 The forecast repeats the last tick's impressions for `horizon` ticks. After that it deals their
 pValues out among the advertisers afresh, as if today's differences between them would not last.
+With candidate lists one tick says little of most advertisers, so the forecast repeats the latest
+impressions of any tick, and deals nothing out.
 """
 
 from typing import NamedTuple
@@ -14,13 +16,14 @@ from qboost_jax.auction.balance import balance
 from qboost_jax.auction.clearing import Auction
 from qboost_jax.auction.offers import RampOffer
 from qboost_jax.boosts import dual
-from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots
+from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, takes_candidates
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.boosts.sample import Sample, empty_sample, record
 from qboost_jax.pytrees import Node
 
 _SAMPLE_SIZE, _DRAWS = 256, 512
+_LARGEST_SAMPLE = 4096  # With candidate lists.
 _ITERATIONS = 6  # From the last tick's solution.
 
 
@@ -50,7 +53,10 @@ class ResolveState(NamedTuple):
 
 def _init(params: ResolveParams, context: Context) -> ResolveState:
     start = jnp.zeros_like(context.budgets) + params.descent.start
-    return ResolveState(start, empty_sample(len(start), _SAMPLE_SIZE))
+    size = _SAMPLE_SIZE
+    if context.sparsity is not None:
+        size = min(max(2 ** len(start).bit_length(), size), _LARGEST_SAMPLE)
+    return ResolveState(start, empty_sample(context, size))
 
 
 def _rest_of_day(
@@ -74,25 +80,32 @@ def _begin_tick(params: ResolveParams, state: ResolveState, context: Context) ->
     left = jnp.maximum(dual.impressions_left(params.descent.profile, context), 1)
     overrated = params.outlook.overrated
     headroom = dual.headroom(context.discounted(overrated))
+    sample, lists = state.sample, context.sparsity is not None
+    forecast = (sample.values, sample.quality) if lists else _rest_of_day(params, sample, context)
+    draws = sample.present.any(axis=0).sum() if lists else _DRAWS
     solved = balance(
-        *_rest_of_day(params, state.sample, context),
-        headroom * (overrated * _DRAWS / left),
+        *forecast,
+        headroom * (overrated * draws / left),
         state.multipliers,
         params.auction,
         _ITERATIONS,
+        sample.advertisers,
     )
-    multipliers = jnp.where(state.sample.present.any(), solved, state.multipliers)
-    return ResolveState(multipliers, jax.tree.map(jnp.zeros_like, state.sample))
+    multipliers = jnp.where(sample.present.any(), solved, state.multipliers)
+    return ResolveState(multipliers, sample if lists else jax.tree.map(jnp.zeros_like, sample))
 
 
+@takes_candidates
 def _step(params: ResolveParams, state: ResolveState, context: Context, lots: Lots) -> RampOffer:
-    return params.knobs.budget_aware_offer(state.multipliers, context, lots)
+    return params.knobs.budget_aware_offer(lots.of(state.multipliers), context, lots)
 
 
+@takes_candidates
 def _observe(
     _: ResolveParams, state: ResolveState, context: Context, cleared: Cleared
 ) -> ResolveState:
-    return state._replace(sample=record(state.sample, cleared))
+    offset = (context.impressions_before % state.sample.values.shape[1]).astype(jnp.int32)
+    return state._replace(sample=record(state.sample, cleared, offset))
 
 
 def resolve(

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, no_state
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, no_state, takes_candidates
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.pytrees import Tree
 
@@ -14,6 +14,7 @@ class UniformParams(NamedTuple):
     follows_c: bool
 
 
+@takes_candidates
 def _step(params: UniformParams, state: Tree, context: Context, lots: Lots) -> Offer:
     multiple = jnp.where(params.follows_c, context.c, 1)
     return params.knobs.offer(multiple * (lots.values + lots.quality), context, lots)

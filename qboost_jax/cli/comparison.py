@@ -11,14 +11,16 @@ from absl.flags import FlagValues
 from qboost_jax import files
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.cli import runtime, stressing
-from qboost_jax.cli.from_flags import Experiment, parsed, say
+from qboost_jax.cli.from_flags import Experiment, parsed
+from qboost_jax.cli.runtime import say
 from qboost_jax.evaluation import frontier
-from qboost_jax.evaluation.scores import evaluate
+from qboost_jax.evaluation.advertisers import figures_of
+from qboost_jax.evaluation.scores import DayScore, evaluate
 from qboost_jax.evaluation.summary import REFERENCE, Row, summarise
 from qboost_jax.learning.study import Study
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import Run
-from qboost_jax.reports import plots, tables
+from qboost_jax.reports import advertisers, plots, tables
 
 RESULTS = "results.json"
 _RISKY_RESERVE = 0.75  # As a share of value.
@@ -86,17 +88,15 @@ def _warn(rows: Mapping[str, Row], config: Mapping) -> None:
         say(f"warning: on some day the bidders had not settled under {', '.join(restless)}")
 
 
-def _write_views(folder: Path, rows: Mapping[str, Row], names: Sequence[str]) -> None:
-    tidy = [
-        {"method": method, "advertiser": name} | dict(zip(row["advertisers"], own, strict=True))
-        for method, row in rows.items()
-        for name, *own in zip(names, *row["advertisers"].values(), strict=True)
-    ]
-    files.write_text(folder / "advertisers.csv", tables.csv_text(tidy))
-    plots.save(plots.welfare_ratio(rows), folder / "welfare_ratio.png")
-    if REFERENCE in rows and len(rows) > 1:
-        featured = next(name for name in rows if name != REFERENCE)
-        plots.save(plots.advertisers(rows, featured, names), folder / "advertisers.png")
+def _write_advertisers(
+    folder: Path, scores: Mapping[str, Sequence[DayScore]], names: Sequence[str]
+) -> None:
+    figures = {method: figures_of(days) for method, days in scores.items()}
+    advertisers.write_table(folder / "advertisers.csv", figures, names)
+    if REFERENCE in figures and len(figures) > 1:
+        featured = next(name for name in figures if name != REFERENCE)
+        plot = advertisers.plot(featured, figures[featured], figures[REFERENCE], names)
+        plots.save(plot, folder / "advertisers.png")
 
 
 def compare(
@@ -143,14 +143,20 @@ def compare(
             played, study.market, experiment.eval_days, study.layout, on_run, write_log
         )
 
-    rows = summarise({name: scores[name] for name in chosen}, floor, study.max_cost_rise)
+    compared, who = (
+        {name: scores[name] for name in chosen},
+        experiment.eval_days[0].advertisers.names,
+    )
+    # Format 1 lists every advertiser, so the markets that it knew still do.
+    listed = flags.market == "auctionnet" and all(day.fits_dense for day in experiment.eval_days)
+    rows = summarise(compared, floor, study.max_cost_rise, len(who) if listed else 0)
     fits = fits_of(study, names, floor)
     for name, fit in fits.items():
         rows[name]["fit"] = fit
     curves = frontier.curves(study, points, scores)
 
-    advertisers = experiment.eval_days[0].advertisers.names
-    _write_views(folder, rows, advertisers)
+    _write_advertisers(folder, compared, who)
+    plots.save(plots.welfare_ratio(rows), folder / "welfare_ratio.png")
     if REFERENCE in rows:
         plots.save(
             plots.frontier(rows, curves["floors"], curves["no_reserves"], floor),
@@ -160,7 +166,7 @@ def compare(
         "config": config_with_sources(flags, experiment),
         "methods": rows,
         "frontier": curves,
-        "advertisers": advertisers,
+        **({"advertisers": who} if listed else {}),
     }
     if stressed:
         markets = stressing.markets_of(flags, experiment)

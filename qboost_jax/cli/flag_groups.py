@@ -8,13 +8,16 @@ from absl import flags
 
 from qboost_jax.evaluation.stress import DECLARING
 from qboost_jax.learning.fitting import HIGHEST_RESERVE
+from qboost_jax.market.marketplace import CANDIDATES
 from qboost_jax.market.populations import NAMES
 from qboost_jax.market.rules import BUDGET_RULES, FORECASTS, QUALITY_DYNAMICS, VALUE_UNITS
+from qboost_jax.market.traffic import LAYOUTS, MAX_ADVERTISERS, MAX_CANDIDATES
 
+MARKETS = ("auctionnet", "marketplace")
 #: They change where or how fast a run goes, but not which run it is.
 INCIDENTAL = (
     "out_dir", "checkpoint_seconds", "batch", "coordinator", "processes", "process_id", "slurm",
-    "log", "columns", "log_encoding", "policy", "auctionnet_dir", "bidder_dir",
+    "log", "columns", "log_encoding", "layout", "policy", "auctionnet_dir", "bidder_dir",
 )  # fmt: skip
 
 
@@ -45,11 +48,14 @@ def logs(define: Definer) -> None:
     define.items("log", [], "Files, folders or globs whose periods replace the generated days.")
     define.items("columns", [], "Other column names in the log, as OURS=YOURS,...")
     define.string("log_encoding", None, "Code page of a log that is not Unicode, such as cp1250.")
+    define.choice("layout", "auto", LAYOUTS, "A log's: a row for every advertiser, or lists.")
 
 
 def generated_days(define: Definer) -> None:
     define.integer("impressions", 20_000, "Per generated day.", lower_bound=48, upper_bound=10**8)
-    define.integer("advertisers", 48, "In a generated day.", lower_bound=1, upper_bound=10_000)
+    define.integer(
+        "advertisers", 48, "In a generated day.", lower_bound=1, upper_bound=MAX_ADVERTISERS
+    )
     define.integer(
         "train_days", 30, "Trains on days 0 to N-1, or repeats a log's periods for N days.",
         lower_bound=1, upper_bound=10**6,
@@ -136,6 +142,14 @@ def experiment(define: Definer) -> None:
     """All of the above: `train`, `evaluate`, `stress` and `sweep` then read the same flagfiles."""
     for group in (output, logs, generated_days, market, learning, hardware):
         group(define)
+    define.choice("market", "auctionnet", MARKETS, "The generated market.")
+    define.integer(
+        "candidates",
+        CANDIDATES,
+        "Campaigns that each request of the marketplace lists.",
+        lower_bound=1,
+        upper_bound=MAX_CANDIDATES,
+    )
     define.number("budget_scale", 1.0, "Multiplies a log's budgets.")
     define.string("method", "qboost", "The method to train.")
     define.items("methods", None, "The methods to compare with.")

@@ -68,7 +68,8 @@ def execute(job: Job, arguments: Sequence[str]) -> int:
         if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
             raise
         print(
-            "error: out of memory; use fewer impressions, advertisers or fit_days", file=sys.stderr
+            "error: out of memory; use fewer impressions, advertisers, ticks or fit_days",
+            file=sys.stderr,
         )
         return _FAILED
     except KeyboardInterrupt:

@@ -3,6 +3,7 @@
 import contextlib
 import re
 import signal
+import sys
 import tempfile
 import threading
 import time
@@ -16,13 +17,17 @@ from jax.sharding import Mesh
 from rich import progress as rich_progress
 from rich.console import Console
 
-from qboost_jax.cli.from_flags import say
 from qboost_jax.errors import InputError
 from qboost_jax.market.cells import device_mesh
 from qboost_jax.storage import run_folder
 
 _PLAIN_PROGRESS_SECONDS = 10
 _JOIN_SECONDS = 120
+
+
+def say(message: str) -> None:
+    """Standard output is for the result table alone."""
+    print(message, file=sys.stderr, flush=True)
 
 
 def start_devices(flags: FlagValues) -> Mesh | None:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 from absl.flags import FlagValues
 
-from qboost_jax.cli import from_flags
+from qboost_jax.boosts import methods
+from qboost_jax.cli.days import keep_dense
+from qboost_jax.cli.runtime import say
 from qboost_jax.errors import InputError
-from qboost_jax.learning import methods
 from qboost_jax.serving.policy import Policy
 from qboost_jax.storage.policies import load_policy
 
@@ -16,7 +17,8 @@ _INHERITED = (
     "value_units", "budget_rule", "quality_dynamics", "eta", "xi", *_FORMAT, "value_noise",
     "value_bias", "forecast",
 )  # fmt: skip
-_INHERITED_IF_GENERATED = ("bidders", "impressions", "advertisers", "train_days", "budget_factor")
+_INHERITED_IF_GENERATED = ("bidders", "train_days", "budget_factor")
+_INHERITED_IN_ITS_MARKET = ("market", "impressions", "advertisers", "candidates")
 
 
 def load(flags: FlagValues, more: Sequence[str] = ()) -> Policy | None:
@@ -28,19 +30,23 @@ def load(flags: FlagValues, more: Sequence[str] = ()) -> Policy | None:
     given = {name for name in flags if flags[name].present}
     if given & set(_FORMAT):
         given |= set(_FORMAT)
-    taken = {
-        name: policy.settings[name]
-        for name in (*_INHERITED, *(_INHERITED_IF_GENERATED if generated else ()), *more)
-        if name in policy.settings
-        and name not in given
-        and policy.settings[name] != flags[name].value
+    names = [*_INHERITED, *(_INHERITED_IF_GENERATED if generated else ()), *more]
+    if generated and (
+        "market" not in given or flags.market == policy.settings.get("market", "auctionnet")
+    ):
+        names += _INHERITED_IN_ITS_MARKET
+    inherited = {
+        name: policy.settings[name] for name in names if name in policy.settings.keys() - given
     }
-    for name, value in taken.items():
+    taken = {name: value for name, value in inherited.items() if value != flags[name].value}
+    for name, value in inherited.items():
         flags[name].value = value
+        flags[name].present = name in _INHERITED_IN_ITS_MARKET  # So that no default replaces it.
+    keep_dense(flags, policy.settings)
     if taken:
-        from_flags.say("from the policy: " + " ".join(f"--{k}={v}" for k, v in taken.items()))
+        say("from the policy: " + " ".join(f"--{k}={v}" for k, v in taken.items()))
     if flags.value_units != policy.settings["value_units"]:
-        from_flags.say(f"warning: the policy was trained in {policy.settings['value_units']} units")
+        say(f"warning: the policy was trained in {policy.settings['value_units']} units")
     return policy
 
 

@@ -9,11 +9,15 @@ from absl.flags import FlagValues
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.cli import runtime
-from qboost_jax.cli.from_flags import Experiment, say
+from qboost_jax.cli.from_flags import Experiment
+from qboost_jax.cli.runtime import say
+from qboost_jax.evaluation.advertisers import figures_of
+from qboost_jax.evaluation.scores import DayScore
 from qboost_jax.evaluation.stress import Stress, stress
 from qboost_jax.learning.robust_fitting import DEFAULT_FLOOR
 from qboost_jax.market.rules import Market
 from qboost_jax.reports import plots, stress_views
+from qboost_jax.reports.advertisers import write_stress_table
 from qboost_jax.storage.populations import stress_markets
 
 #: What `play` adds to `results.json`.
@@ -32,13 +36,19 @@ def play(
     methods: Mapping[str, BoostMethod],
     folder: Path,
 ) -> dict[str, Any]:
-    """Draws `stress.png`, and returns the `FIELDS`."""
+    """Writes the plot and the table of advertisers, and returns the `FIELDS`."""
     floor = DEFAULT_FLOOR if flags.revenue_floor is None else flags.revenue_floor
+
+    def write_table(scores: Mapping[tuple[str, str], list[DayScore]]) -> None:
+        figures = {run: figures_of(days) for run, days in scores.items()}
+        names = experiment.eval_days[0].advertisers.names
+        write_stress_table(folder / "stress_advertisers.parquet", figures, names)
+
     with runtime.progress("stress, days", len(experiment.eval_days)) as advance:
         found = stress(
             methods, markets, experiment.eval_days, revenue_floor=floor,
             max_cost_rise=flags.max_cost_rise, declaring=flags.declaring,
-            layout=experiment.study.layout, on_day=advance,
+            layout=experiment.study.layout, on_day=advance, on_scores=write_table,
         )  # fmt: skip
     for scenario, rows in found.scenarios.items():
         if restless := [name for name, row in rows.items() if not row["settled"]]:

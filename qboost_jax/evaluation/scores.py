@@ -1,5 +1,6 @@
 """Plays methods on the same days and the same random draws, each beside its optimum."""
 
+import hashlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
 from qboost_jax.market.accounts import Accounts, accounts
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, pack
-from qboost_jax.market.day import Run, settle_day
+from qboost_jax.market.day import Run, as_read_by, settle_day
 from qboost_jax.market.hindsight import Hindsight, hindsight
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
@@ -32,7 +33,7 @@ class DayScorer:
     def score(self, name: str, market: Market, run: Run) -> DayScore:
         _check_finite(name, run)
         seen = np.asarray(run.state.history.scores)
-        key = (seen.tobytes(), float(market.budget_factor))
+        key = (hashlib.sha1(seen.data).digest(), float(market.budget_factor))
         if key not in self._optima:
             self._optima[key] = hindsight(market, self.day, seen)
         return DayScore(self.day.day.name, accounts(market, self.day, run), self._optima[key])
@@ -46,7 +47,7 @@ def evaluate(
     on_run: Callable[[str, Packed, Run], None] | None = None,
     keep_sales: bool = False,
 ) -> dict[str, list[DayScore]]:
-    """Scores every method on every day, holding one day in memory at a time.
+    """Scores every method on every day, one day at a time.
 
     `on_run` is called after each method's day; with `keep_sales`, that run has every sale.
     """
@@ -57,7 +58,7 @@ def evaluate(
             run = settle_day(market, method, scorer.day, keep_sales)
             scores[name].append(scorer.score(name, market, run))
             if on_run is not None:
-                on_run(name, scorer.day, run)
+                on_run(name, as_read_by(method, scorer.day), run)
     return scores
 
 

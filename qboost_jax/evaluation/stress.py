@@ -21,6 +21,7 @@ from qboost_jax.threads import in_pairs
 
 DECLARING = 8  # Advertisers who try other declarations, by default.
 _DECLARED_IN = "paced"
+_MOST_LISTED = 1000  # Advertisers, in each of the many rows.
 
 
 class Stress(NamedTuple):
@@ -74,14 +75,16 @@ def stress(
     declaring: int = DECLARING,
     layout: Layout = DEFAULT_LAYOUT,
     on_day: Callable[[], None] = lambda: None,
+    on_scores: Callable[[Mapping[tuple[str, str], list[DayScore]]], None] = lambda scores: None,
 ) -> Stress:
-    """Holds one day in memory at a time. `no_boost` is added to `methods`.
+    """Packs one day at a time. `no_boost` is added to `methods`.
 
     Args:
       markets: by scenario, from `stress_markets`. Markets of your own may differ from each
         other in what `Scenario` sets, and in nothing else.
       declaring: how many advertisers try declaring another CPA or budget, in the `paced` scenario
         or else the first.
+      on_scores: is given all scores at the end, by scenario and method.
     """
     methods = {**methods, REFERENCE: no_boost()}
     declared_in = markets.get(_DECLARED_IN) or next(iter(markets.values()))
@@ -101,8 +104,14 @@ def stress(
         for name, method in methods.items() if tried else ():
             payoffs[name].append(declarations.payoffs(declared_in, method, scorer.day, tried))
         on_day()
+    on_scores(scores)
     scenarios = {
-        key: summarise({name: scores[key, name] for name in methods}, revenue_floor, max_cost_rise)
+        key: summarise(
+            {name: scores[key, name] for name in methods},
+            revenue_floor,
+            max_cost_rise,
+            _MOST_LISTED,
+        )
         for key in markets
     }
     return Stress(

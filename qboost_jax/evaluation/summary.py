@@ -7,8 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from qboost_jax.evaluation import advertisers
 from qboost_jax.evaluation.scores import DayScore
 from qboost_jax.market.day import SETTLED
+from qboost_jax.market.traffic import MAX_DENSE_ADVERTISERS
 
 #: One method's figures, ready for JSON.
 Row: TypeAlias = dict[str, Any]
@@ -81,11 +83,6 @@ def _row(days: Sequence[DayScore]) -> Row:
         "ratio_by_tick": np.divide(
             reached, possible, np.ones_like(reached), where=possible > 0
         ).tolist(),
-        "advertisers": {
-            "value": np.mean([np.minimum(t.value, t.budgets) for t in totals], axis=0).tolist(),
-            "spend": np.mean([t.spend for t in totals], axis=0).tolist(),
-            "conversions": np.mean([t.conversions for t in totals], axis=0).tolist(),
-        },
     }
 
 
@@ -103,26 +100,27 @@ def _cost_rise(row: Row, reference: Row) -> dict[str, float | None]:
     return {"mean": share - 1, "ci95": half_width(share * (swing(row) - swing(reference)))}
 
 
-def _losers(row: Row, reference: Row) -> int:
-    won, usual = (np.array(of["advertisers"]["conversions"]) for of in (row, reference))
-    return int((won < LOSING * usual).sum())
-
-
 def summarise(
     scores: Mapping[str, Sequence[DayScore]],
     revenue_floor: float | None = None,
     max_cost_rise: float | None = None,
+    most_listed: int = MAX_DENSE_ADVERTISERS,
 ) -> dict[str, Row]:
     """One row per method; docs/files.md describes the fields.
 
     `gain_over[other]` is the paired difference in welfare as a share of one common optimum (that
     of `no_boost`, or else of the first method), because under moving quality scores each method
-    has an optimum of its own.
+    has an optimum of its own. Rows list each advertiser only if there are at most `most_listed`.
     """
     rows = {name: _row(days) for name, days in scores.items()}
     reference = rows.get(REFERENCE)
     optimum = (reference or next(iter(rows.values())))["days"]["optimum"]
+    figures = {name: advertisers.figures_of(days) for name, days in scores.items()}
     for name, row in rows.items():
+        own = figures[name]
+        row["distribution"] = advertisers.distribution(own)
+        if len(own.value) <= most_listed:
+            row["advertisers"] = {key: column.tolist() for key, column in own._asdict().items()}
         row["gain_over"] = {
             other: ratio(np.subtract(row["days"]["welfare"], rival["days"]["welfare"]), optimum)
             for other, rival in rows.items()
@@ -130,7 +128,10 @@ def summarise(
         }
         if reference is not None:
             row["revenue_share"] = ratio(row["days"]["revenue"], reference["days"]["revenue"])
-            row["cost_rise"], row["losers"] = _cost_rise(row, reference), _losers(row, reference)
+            row["cost_rise"], usual = _cost_rise(row, reference), figures[REFERENCE]
+            row["losers"] = int((own.conversions < LOSING * usual.conversions).sum())
+            if name != REFERENCE:
+                row["changes"] = advertisers.changes(own, usual, scores[name][0].accounts.names)
             if max_cost_rise is not None:
                 row["cost_limit_held"] = (row["cost_rise"]["mean"] or 0) <= max_cost_rise
             if revenue_floor is not None:

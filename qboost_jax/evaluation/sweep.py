@@ -10,11 +10,11 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from qboost_jax import pytrees
+from qboost_jax.boosts.methods import BASELINES
 from qboost_jax.errors import InputError
 from qboost_jax.evaluation.scores import evaluate
 from qboost_jax.evaluation.summary import Row, summarise
 from qboost_jax.learning import training
-from qboost_jax.learning.methods import BASELINES
 from qboost_jax.learning.study import Study
 from qboost_jax.market import cells
 from qboost_jax.market.rules import make_market

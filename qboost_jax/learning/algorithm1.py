@@ -15,7 +15,7 @@ import optax
 from qboost_jax import draws
 from qboost_jax.auction.clearing import Auction, of_winner, rank
 from qboost_jax.auction.welfare import soft_exposure
-from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer
+from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.network import init_network
@@ -153,7 +153,7 @@ def _observe(
     # The sampled chunks move from tick to tick, in case a log's order means something. They depend
     # on the traffic alone, so this stays a real branch when sweep cells are vmapped.
     place = (lots.index - lots.tick % jnp.maximum(lots.chunks - 1, 1)) % lots.chunks
-    sampled = place * lots.values.shape[1] < learner.gradient_impressions
+    sampled = place * (lots.chunk_width or lots.values.shape[1]) < learner.gradient_impressions
     return jax.lax.cond(sampled, accumulate, lambda unchanged: unchanged, state)
 
 
@@ -171,7 +171,7 @@ def _explorer(learner: Algorithm1, auction: Auction) -> BoostMethod:
     """Cached, because `jit` recognises a method by the identity of its functions."""
     return BoostMethod(
         _init,
-        functools.partial(_step, learner.variant),
-        observe=functools.partial(_observe, learner, auction),
+        takes_candidates(functools.partial(_step, learner.variant)),
+        observe=takes_candidates(functools.partial(_observe, learner, auction)),
         end_tick=functools.partial(_end_tick, learner),
     )

@@ -18,8 +18,17 @@ from qboost_jax import draws, pytrees
 from qboost_jax.auction.clearing import Auction
 from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.auction.welfare import hard_exposure, soft_exposure
+from qboost_jax.bidders.base import Today
 from qboost_jax.boosts import qboost_budget, qboost_robust
-from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, StepFn, TickFn
+from qboost_jax.boosts.base import (
+    BoostMethod,
+    Cleared,
+    Context,
+    Lots,
+    StepFn,
+    TickFn,
+    takes_candidates,
+)
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.dual import Descent, headroom
 from qboost_jax.boosts.knobs import Knobs
@@ -40,7 +49,7 @@ _REPLAY_BATCH = 16
 _TEACHER_WEIGHT = 20.0
 _TAU_FACTOR = 4.0  # The boosts here are far steeper than a bid from the start.
 _ROBUST_STEEPNESS = 16.0  # As steep as those boosts start.
-_OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
+OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
 
 
 class Lesson(NamedTuple):
@@ -48,6 +57,14 @@ class Lesson(NamedTuple):
 
     features: jax.Array  # [ticks, advertisers, FEATURES]
     multipliers: jax.Array  # [ticks, advertisers] from the teacher
+
+
+def remember(state: TrainState, day: Tree, batch: int, key: jax.Array) -> tuple[Tree, jax.Array]:
+    """The memory with a day's lessons in it, and `[ticks, batch]` places in it to replay."""
+    count, capacity = len(day.multipliers), len(state.memory.multipliers)
+    rows = (state.update + jnp.arange(count)) % capacity
+    known = jnp.minimum(state.update + count, capacity)
+    return pytrees.put(state.memory, rows, day), jax.random.randint(key, (count, batch), 0, known)
 
 
 class TickRecord(NamedTuple):
@@ -71,15 +88,16 @@ class ExplorerParams(NamedTuple):
 
 def _init(explorer: ExplorerParams, context: Context) -> Recording:
     state = qboost_budget.init(explorer.params, context)
-    sample = empty_sample(len(context.budgets), _SAMPLE_SIZE)
+    sample = empty_sample(context, _SAMPLE_SIZE)
     day = pytrees.zeros(TickRecord(context, state, sample), len(explorer.ticks))
     return Recording(state, sample, day)
 
 
 @functools.cache
-def _recorded(step: StepFn, begin_tick: TickFn) -> tuple[StepFn, TickFn]:
+def recorded(step: StepFn, begin_tick: TickFn) -> tuple[StepFn, TickFn]:
     """Cached, because `jit` recognises a method by the identity of its functions."""
 
+    @takes_candidates
     def play(explorer: ExplorerParams, now: Recording, context: Context, lots: Lots) -> AnyOffer:
         return step(explorer.params, now.state, context, lots)
 
@@ -131,23 +149,28 @@ class BudgetLearner:
         """What the surrogate ranks by."""
         return sample.bids + sample.quality + qboost_budget.boosts(plan, context, sample.lots)
 
-    def allowance(self, market: Market, day: DayState) -> jax.Array:
-        """`[ticks, advertisers]` the value that the teacher may still give each advertiser."""
-        return headroom(day.method.day.context)
+    def allowance(self, market: Market, context: Context, won: Today) -> jax.Array:
+        """The value that the teacher may still give each advertiser; all `[ticks, advertisers]`."""
+        return headroom(context)
 
     def start(self, market: Market, schedule: Schedule, prior: Descent, terms: Terms) -> TrainState:
+        return self.fresh(market, schedule, prior, len(terms.counts), len(terms.budgets))
+
+    def fresh(
+        self, market: Market, schedule: Schedule, prior: Descent, ticks: int, advertisers: int
+    ) -> TrainState:
+        """With room to remember lessons on that many `advertisers`."""
         weights = qboost_budget.init_forecaster(jax.random.key(market.seed_for("weights")))
-        ticks, advertisers = len(terms.counts), len(terms.budgets)
         rows = max(_REPLAY_ROWS // advertisers, ticks)
         memory = Lesson(jnp.zeros((rows, advertisers, FEATURES)), jnp.zeros((rows, advertisers)))
         params = BudgetParams(weights, prior, self.first_knobs())
-        optimiser, seed = _OPTIMISER.init(weights), market.seed_for("learning")
+        optimiser, seed = OPTIMISER.init(weights), market.seed_for("learning")
         return TrainState(params, optimiser, jnp.int32(0), seed, schedule, jnp.bool(True), memory)
 
     def explorer(self, market: Market, state: TrainState, terms: Terms) -> BoostMethod:
         params = ExplorerParams(state.params, terms.counts)
         method = self.method(state.params)
-        step, begin_tick = _recorded(method.step, method.begin_tick)
+        step, begin_tick = recorded(method.step, method.begin_tick)
         return BoostMethod(_init, step, params, begin_tick, _observe, _end_tick, state.uses_quality)
 
     def absorb(
@@ -160,16 +183,13 @@ class BudgetLearner:
         taught = rest_of_day_multipliers(
             ticks.sample,
             ticks.context.impressions,
-            self.allowance(market, day),
+            self.allowance(market, ticks.context, Today.of(day.history)),
             ticks.state.plan.multipliers,
             market.auction,
             teacher_key,
         )
-        count, capacity = len(taught), len(state.memory.multipliers)
-        rows = (state.update + jnp.arange(count)) % capacity
-        memory = pytrees.put(state.memory, rows, Lesson(ticks.state.features, taught))
-        known = jnp.minimum(state.update + count, capacity)
-        batches = jax.random.randint(replay_key, (count, _REPLAY_BATCH), 0, known)
+        lessons = Lesson(ticks.state.features, taught)
+        memory, batches = remember(state, lessons, _REPLAY_BATCH, replay_key)
 
         def update(state: TrainState, row: tuple) -> tuple[TrainState, DayLoss]:
             tick, tick_taught, batch = row
@@ -178,7 +198,7 @@ class BudgetLearner:
             gradient, report = jax.grad(_loss, has_aux=True)(
                 weights, self, tick, tick_taught, pytrees.take(memory, batch), tau, market.auction
             )
-            return descend(_OPTIMISER, state, gradient, schedule.rate(state.update)), report
+            return descend(OPTIMISER, state, gradient, schedule.rate(state.update)), report
 
         state, reports = jax.lax.scan(update, state.replace(memory=()), (ticks, taught, batches))
         return state.replace(memory=memory), jax.tree.map(jnp.mean, reports)
@@ -196,16 +216,15 @@ class RobustLearner(BudgetLearner):
 
     def scores(self, plan: Plan, context: Context, sample: Sample) -> jax.Array:
         worth = plan.multipliers[:, None] * sample.values + sample.quality
-        return _ROBUST_STEEPNESS * context.money_per_value.mean() * worth
+        return _ROBUST_STEEPNESS * context.mean_money_per_value * worth
 
-    def allowance(self, market: Market, day: DayState) -> jax.Array:
+    def allowance(self, market: Market, context: Context, won: Today) -> jax.Array:
         """The true headroom, which the network never sees, in units of today's estimates."""
-        context: Context = day.method.day.context
-        true, estimated = day.history.expected_conversions, day.history.estimated_conversions
-        won = market.value_per_conversion(context.cpas) * (true.cumsum(axis=0) - true)
+        true, estimated = won.expected_conversions, won.estimated_conversions
+        before = market.value_per_conversion(context.cpas) * (true.cumsum(axis=0) - true)
         # An advertiser who won little is taken to be overrated like the others.
         totals = [x.sum(axis=0) + 0.1 * x.sum(axis=0).mean() + TINY for x in (estimated, true)]
-        return headroom(context.replace(value_won=won)) * totals[0] / totals[1]
+        return headroom(context.replace(value_won=before)) * totals[0] / totals[1]
 
     def method(self, params: BudgetParams) -> BoostMethod:
         return qboost_robust.qboost_robust(params)

@@ -23,6 +23,8 @@ _REFINEMENTS = 24
 _REVENUE_WEIGHT = 0.001  # Between settings of nearly equal welfare, the one that earns more wins.
 _OFFSET = 0.2  # Strength is searched on a log scale, shifted so that it reaches 0.
 _DESCENTS = tuple(itertools.product((0.004, 0.008, 0.016, 0.032), (0.7, 0.85, 1.0)))
+#: With candidate lists budgets are smaller and wins rarer, so the best can lie further out.
+_WIDE_DESCENTS = tuple(itertools.product((0.008, 0.016, 0.032, 0.064), (0.4, 0.55, 0.7, 0.85, 1.0)))
 
 
 class Trial(NamedTuple):
@@ -130,5 +132,6 @@ def traffic_profile(days: Iterable[Day]) -> np.ndarray:
 def fit_descent(bench: Bench, profile: np.ndarray) -> Descent:
     """The step size and starting multiplier with which `dual` gives the most welfare."""
     knobs = Knobs(strength=32 * bench.bid_unit)
-    candidates = [Descent(jnp.asarray(profile), *setting) for setting in _DESCENTS]
-    return max(candidates, key=lambda descent: bench.play(dual(descent, knobs))[0].welfare.sum())
+    settings = _WIDE_DESCENTS if bench.days[0].day.candidates else _DESCENTS
+    descents = [Descent(jnp.asarray(profile), *setting) for setting in settings]
+    return max(descents, key=lambda descent: bench.play(dual(descent, knobs))[0].welfare.sum())

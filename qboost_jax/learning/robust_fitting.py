@@ -94,12 +94,18 @@ class RobustSearch:
     Args:
       build: makes the method with given knobs.
       truthful: keeps the soft floor at 0.
+      stand_in: makes a cheaper method to play the trials. The anchor corrects for that too.
     """
 
     def __init__(
-        self, bench: Bench, build: Callable[[RampKnobs], BoostMethod], truthful: bool = False
+        self,
+        bench: Bench,
+        build: Callable[[RampKnobs], BoostMethod],
+        truthful: bool = False,
+        stand_in: Callable[[RampKnobs], BoostMethod] | None = None,
     ) -> None:
         self.bench, self.build, self.truthful = bench, build, truthful
+        self.stand_in = stand_in or build
         unchanged = [Shares(1.0, 1.0, 1.0, 1.0, 1.0)] * len(bench.markets)
         self.tried: dict[RampKnobs, list[Shares]] = {}
         self.checked: dict[RampKnobs, list[Shares]] = {_NO_BOOST: unchanged}
@@ -109,12 +115,12 @@ class RobustSearch:
 
     def _try(self, knobs: RampKnobs) -> list[Shares]:
         if knobs not in self.tried:
-            self.tried[knobs] = self.bench.compare(self.build(knobs), _SEARCH_DAYS)
+            self.tried[knobs] = self.bench.compare(self.stand_in(knobs), _SEARCH_DAYS)
         return self.tried[knobs]
 
     def _check(self, knobs: RampKnobs) -> list[Shares]:
         if knobs not in self.checked:
-            more = len(self.bench.days) > _SEARCH_DAYS
+            more = len(self.bench.days) > _SEARCH_DAYS or self.stand_in is not self.build
             self.checked[knobs] = (
                 self.bench.compare(self.build(knobs)) if more else self._try(knobs)
             )
@@ -172,5 +178,6 @@ def fit_outlook(bench: Bench, descent: Descent) -> Outlook:
         method = resolve(descent, outlook, bench.markets[0].auction, RampKnobs())
         return RobustTrial(RampKnobs(), bench.compare(method, _SEARCH_DAYS), Limits()).merit
 
-    horizon, _ = max(map(Outlook, _HORIZONS), key=merit)
+    has_horizon = bench.days[0].day.candidates is None
+    horizon, _ = max(map(Outlook, _HORIZONS), key=merit) if has_horizon else Outlook()
     return max((Outlook(horizon, factor) for factor in _OVERRATINGS), key=merit)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import numpy as np
 
+from qboost_jax.boosts import methods
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.knobs import Knobs
@@ -15,7 +16,7 @@ from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.boosts.resolve import Outlook, resolve
 from qboost_jax.boosts.uniform import uniform_tuned
 from qboost_jax.errors import InputError
-from qboost_jax.learning import methods, scenarios, training
+from qboost_jax.learning import scenarios, training
 from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.learning.bench import Bench, Limits
 from qboost_jax.learning.budget_learner import BudgetLearner
@@ -27,8 +28,10 @@ from qboost_jax.learning.fitting import (
     traffic_profile,
 )
 from qboost_jax.learning.learner import Learner
+from qboost_jax.learning.learners import learner_of
 from qboost_jax.learning.robust_fitting import CAUTION, RobustSearch, RobustTrial, fit_outlook
 from qboost_jax.learning.training import Progress
+from qboost_jax.learning.wide_learner import WideLearner
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.populations import deal
@@ -48,7 +51,7 @@ class Study:
     """Trains and fits methods on `days`, and keeps what several of them share.
 
     Attributes:
-      fit_days: settings are searched for on this many of the last distinct days, held in memory.
+      fit_days: settings are searched for on this many of the last distinct days, which stay packed.
         By default 16, or fewer where they would take over 600 MB.
       gradient_impressions: of each tick carry `qboost`'s gradient; 0 means all.
       max_reserve: the highest reserve that fitting may choose, as a share of value; 0 for none.
@@ -108,9 +111,11 @@ class Study:
         return [self._variants[key] for key in scenarios.TRAINING] if robust else []
 
     def learner(self, name: str) -> Learner:
-        learner = methods.learner_of(name)
+        learner = learner_of(name)
         if isinstance(learner, Algorithm1):
             return dataclasses.replace(learner, gradient_impressions=self.gradient_impressions)
+        if isinstance(learner, BudgetLearner) and self.days and self.days[0].candidates:
+            return WideLearner(learner)
         return learner
 
     def settings(self, name: str) -> Tree:
@@ -121,7 +126,7 @@ class Study:
             tau_start=self.tau_start,
             tau_end=self.tau_end,
         )
-        prior = self.descent if isinstance(self.learner(name), BudgetLearner) else ()
+        prior = self.descent if isinstance(learner_of(name), BudgetLearner) else ()
         return schedule, prior, methods.parse(name).uses_quality
 
     def begin(self, name: str) -> Progress:
@@ -152,6 +157,8 @@ class Study:
             "value_units": "money" if self.market.money_units else "conversions",
             "ticks": len(self.days[0].counts),
         }
+        if lists := self.days[0].candidates:
+            settings |= {"advertisers": lists.advertisers, "mean_candidates": lists.mean_length}
         params = params._replace(knobs=type(params.knobs)())
         self.policies[name] = Policy(name, to_host(params), settings)
         self._searches.pop(name, None)
@@ -218,7 +225,11 @@ class Study:
     def _search(self, name: str) -> KnobSearch | RobustSearch:
         base = methods.parse(name).base
         if base in methods.ROBUST:
-            return RobustSearch(self.robust_bench, self._builder(name), base == "qboost_truthful")
+            # With very many advertisers, planning a tick takes longer than its auctions.
+            slow = self.bench.days[0].day.candidates and base not in ("dual_robust", "msvv")
+            stand_in = self._builder(name.replace(base, "dual_robust")) if slow else None
+            truthful = base == "qboost_truthful"
+            return RobustSearch(self.robust_bench, self._builder(name), truthful, stand_in)
         return KnobSearch(self.bench, self._builder(name), self._unit(name), self.max_reserve)
 
     @functools.cached_property

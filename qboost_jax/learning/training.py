@@ -13,12 +13,13 @@ from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
 from qboost_jax.learning.learner import Learner, Schedule, TrainState
 from qboost_jax.market import cells
-from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Terms, ahead, pack, stream, terms_of
+from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Terms, pack, stream, terms_of
 from qboost_jax.market.day import revise_bidders, run_day, settle
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.market.traffic import Day
 from qboost_jax.pytrees import Tree
+from qboost_jax.threads import ahead
 
 _PACK_AHEAD_ENTRIES = 5_000_000  # Smaller days are made whole, one day ahead; larger ones stream.
 _SETTLE_EVERY = 25  # Days, for bidders who experiment.

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from qboost_jax.errors import InputError
 from qboost_jax.logs.delimited import decode
 from qboost_jax.logs.schema import Batch, Options
-from qboost_jax.reports.tables import FORMULA_STARTS
+from qboost_jax.spreadsheet import FORMULA_STARTS
 
 _log = logging.getLogger(__name__)
 
@@ -99,9 +99,14 @@ class Cells:
             reason = problem if isinstance(problem, str) else problem(index)
             raise InputError(f"{where}: {_shown(self.columns[column], index)} {reason}")
 
-    def _distinct(self, column: str) -> tuple[list, np.ndarray]:
-        encoded = self.columns[column].dictionary_encode(null_encoding="encode")
-        return encoded.dictionary.to_pylist(), np.asarray(encoded.indices)
+    def _distinct(self, column: str, rows: np.ndarray | None = None) -> tuple[list, np.ndarray]:
+        array = self.columns[column] if rows is None else self.columns[column].filter(rows)
+        encoded = array.dictionary_encode(null_encoding="encode")
+        indices = np.asarray(encoded.indices)
+        if rows is not None:
+            indices, found = np.full(len(rows), -1), indices
+            indices[rows] = found
+        return encoded.dictionary.to_pylist(), indices
 
     def numbers(self, column: str, largest: float, may_be_empty: bool = False) -> np.ndarray:
         """Float64 values in [0, `largest`], with NaN for an empty cell."""
@@ -131,9 +136,12 @@ class Cells:
         whole = values.astype(np.int64)
         return whole if (whole == values).all() else None
 
-    def labels(self, column: str) -> tuple[list[str], np.ndarray]:
-        """The column's IDs as text, with `7.0` read as `7`, and each row's index into them."""
-        cells, indices = self._distinct(column)
+    def labels(self, column: str, rows: np.ndarray | None = None) -> tuple[list[str], np.ndarray]:
+        """The column's IDs as text, with `7.0` read as `7`, and each row's index into them.
+
+        With a mask of `rows`, the others are not read, and their index is -1.
+        """
+        cells, indices = self._distinct(column, rows)
         labels = [_label(cell, self.options) for cell in cells]
         if not all(labels):
             self.refuse(indices == labels.index(""), column, "is missing, and an ID is needed")
@@ -157,6 +165,8 @@ class Cells:
 
 
 def _label(cell: bytes | float | None, options: Options) -> str:
+    if isinstance(cell, int):
+        return str(cell)
     if not isinstance(cell, bytes):
         return "" if cell is None or cell != cell else canonical(repr(cell))
     # Spellings that look the same are the same name.

@@ -1,22 +1,23 @@
 """The first pass over a log: checks every row and spills it to disk, sorted into periods."""
 
-import collections
 import dataclasses
 import logging
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from qboost_jax.errors import InputError
 from qboost_jax.logs import delimited, parquet, schema, sources
 from qboost_jax.logs.cells import Cells
 from qboost_jax.logs.schema import Options
 from qboost_jax.logs.sources import Source
-from qboost_jax.market.blocks import ahead
+from qboost_jax.market import traffic
+from qboost_jax.threads import ahead
 
 _log = logging.getLogger(__name__)
 
@@ -33,6 +34,22 @@ class Labels:
     def __init__(self, what: str, limit: int) -> None:
         self.what, self.limit = what, limit
         self.codes: dict[str, int] = {}
+        self._cells: tuple[str, pa.Array, np.ndarray] | None = None  # A table's so far, and codes.
+
+    def of_column(self, cells: Cells, column: str) -> np.ndarray:
+        """Each row's code. Only cells that its table has not had before are read as text."""
+        source, array = cells.batch.source, cells.columns[column]
+        if self._cells is None or self._cells[0] != source:
+            self._cells = source, array[:0], np.array([-1])
+        _, seen, codes = self._cells
+        found = codes[np.asarray(pc.index_in(array, seen).fill_null(-1))]
+        if (new := found < 0).any():
+            distinct, indices = cells.labels(column, new)
+            added = self.encode(distinct, source)
+            found[new] = added[indices[new]]
+            seen = pa.concat_arrays([seen, array.filter(new).unique()])
+            self._cells = source, seen, np.concatenate([codes[:-1], added, [-1]])
+        return found
 
     def encode(self, labels: list[str], source: str) -> np.ndarray:
         codes = [self.codes.setdefault(label, len(self.codes)) for label in labels]
@@ -67,28 +84,41 @@ class Period:
 
     path: Path
     origins: list[tuple[str, int]] = dataclasses.field(default_factory=list)  # of each piece
-    terms: dict[str, np.ndarray] = dataclasses.field(
-        default_factory=lambda: collections.defaultdict(
-            lambda: np.full(schema.MAX_ADVERTISERS, np.nan)
-        )
-    )
+    terms: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)
+    starts: list[int] = dataclasses.field(default_factory=list)  # of each piece in the file
     rows: int = 0
+
+    def term(self, column: str, advertisers: int) -> np.ndarray:
+        """By advertiser code, with room for at least `advertisers`; NaN where no row gave it."""
+        known = self.terms.get(column, np.empty(0))
+        if len(known) < advertisers:
+            room = max(advertisers - len(known), len(known) // 4)
+            known = self.terms[column] = np.append(known, np.full(room, np.nan))
+        return known
 
     def append(self, piece: Piece, source: str, first_row: int) -> None:
         with self.path.open("ab") as file:
+            self.starts.append(file.tell())
             for array in piece:
                 np.save(file, array)
         self.origins.append((source, first_row))
         self.rows += len(piece.offset)
-        if self.rows > schema.MAX_PERIOD_ENTRIES:
-            raise InputError(
-                f"{source}: a period is over the limit of {schema.MAX_PERIOD_ENTRIES:,} rows"
-            )
+        if self.rows > traffic.MAX_ROWS:
+            raise InputError(f"{source}: a period is over the limit of {traffic.MAX_ROWS:,} rows")
 
-    def pieces(self) -> Iterator[Piece]:
+    def pieces(self, numbers: Iterable[int] | None = None) -> Iterator[Piece]:
+        """All of them, or those with the given numbers."""
         with self.path.open("rb") as file:
-            for _ in self.origins:
+            for number in range(len(self.starts)) if numbers is None else numbers:
+                file.seek(self.starts[number])
                 yield Piece(*(np.load(file) for _ in Piece._fields))
+
+    def keys(self) -> Iterator[np.ndarray]:
+        """Those of each piece, without reading its rows."""
+        with self.path.open("rb") as file:
+            for start in self.starts:
+                file.seek(start)
+                yield np.load(file)
 
 
 class Gathered:
@@ -98,8 +128,8 @@ class Gathered:
         self.scratch = scratch
         self.period_labels = Labels("periods", schema.MAX_PERIODS)
         self.ticks = Labels("ticks", schema.MAX_TICKS)
-        self.advertisers = Labels("advertisers", schema.MAX_ADVERTISERS)
-        self.categories = Labels("categories", schema.MAX_ADVERTISERS)
+        self.advertisers = Labels("advertisers", traffic.MAX_ADVERTISERS)
+        self.categories = Labels("categories", schema.MAX_CATEGORIES)
         self.text_ids = Labels("impression IDs that are text", 50_000_000)
         self.periods: dict[int, Period] = {}
         self.columns: set[str] = set()
@@ -119,9 +149,17 @@ class Gathered:
     def amounts(self) -> list[str]:
         return [column for column in AMOUNTS if column in self.columns]
 
-    def _codes(self, cells: Cells, column: str, labels: Labels) -> np.ndarray:
-        distinct, indices = cells.labels(column)
-        return labels.encode(distinct, cells.batch.source)[indices]
+    def _check_size(self, source: str) -> None:
+        advertisers = len(self.advertisers.codes)
+        for others, limit in (
+            (self.ticks, traffic.MAX_ADVERTISER_TICKS),
+            (self.period_labels, schema.MAX_ADVERTISER_PERIODS),
+        ):
+            if advertisers * len(others.codes) > limit:
+                raise InputError(
+                    f"{source}: {advertisers:,} advertisers × {len(others.codes):,} {others.what} "
+                    f"is over the limit of {limit:,}; use fewer {others.what}"
+                )
 
     def _impression_ids(self, cells: Cells) -> np.ndarray:
         if (whole := cells.whole_numbers(schema.IMPRESSION, TEXT_IDS)) is not None:
@@ -136,7 +174,7 @@ class Gathered:
 
     def _periods(self, cells: Cells) -> np.ndarray:
         if schema.PERIOD in cells.columns:
-            return self._codes(cells, schema.PERIOD, self.period_labels)
+            return self.period_labels.of_column(cells, schema.PERIOD)
         # The file is then one period, named after it: `period-7.csv` is period 7.
         source = cells.batch.source
         stem = re.split(r"[/\\:]", source)[-1].split(".")[0]
@@ -153,10 +191,8 @@ class Gathered:
                 f"{source} and the files before it differ in having a {odd.pop()} column"
             )
 
-        advertiser = self._codes(cells, schema.ADVERTISER, self.advertisers)
-        keys = self._codes(cells, schema.TICK, self.ticks) << TICK_SHIFT | self._impression_ids(
-            cells
-        )
+        advertiser = self.advertisers.of_column(cells, schema.ADVERTISER)
+        keys = self.ticks.of_column(cells, schema.TICK) << TICK_SHIFT | self._impression_ids(cells)
         amounts = np.empty((len(self.amounts), len(keys)), np.float32)
         for row, column in zip(amounts, self.amounts, strict=True):
             row[:] = cells.numbers(
@@ -165,15 +201,17 @@ class Gathered:
         self.empty_bids += int(np.isnan(amounts).sum())
         terms = {column: cells.numbers(column, _LARGEST) for column in _TERMS[:2]}
         if schema.CATEGORY in columns:
-            terms[schema.CATEGORY] = self._codes(cells, schema.CATEGORY, self.categories)
+            terms[schema.CATEGORY] = self.categories.of_column(cells, schema.CATEGORY)
 
         periods = self._periods(cells)
+        self._check_size(source)
         present = np.flatnonzero(np.bincount(periods)).tolist()
         for code in present:
             rows = slice(None) if len(present) == 1 else np.flatnonzero(periods == code)
             period = self.periods.setdefault(code, Period(self.scratch / f"{code}.rows"))
             for column, values in terms.items():
-                _agree(cells, column, period.terms[column], advertiser, values, rows)
+                known = period.term(column, len(self.advertisers.codes))
+                _agree(cells, column, known, advertiser, values, rows)
             distinct = pa.array(keys[rows]).dictionary_encode()
             who, offset = (x.astype(np.int32) for x in (advertiser[rows], cells.kept[rows]))
             piece = Piece(
@@ -197,7 +235,9 @@ def _agree(
 ) -> None:
     """Notes each advertiser's first value of a column, and refuses a later one that differs."""
     who, given = advertiser[rows], values[rows]
-    if (new := np.isnan(known[who])).any():
+    if np.array_equal(earlier := known[who], given):
+        return
+    if (new := np.isnan(earlier)).any():
         known[who[new][::-1]] = given[new][::-1]
     differs = np.zeros(len(values), bool)
     differs[rows] = np.abs(known[who] - given) > 1e-6 * given

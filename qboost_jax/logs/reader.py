@@ -5,19 +5,18 @@ import functools
 import hashlib
 import json
 import tempfile
-import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from qboost_jax import files
 from qboost_jax.errors import InputError
-from qboost_jax.logs import compact, schema, sources
+from qboost_jax.logs import compact, dense, lists, schema, sources
 from qboost_jax.logs.cells import canonical
-from qboost_jax.logs.gather import AMOUNTS
+from qboost_jax.logs.order import TERMS
 from qboost_jax.logs.schema import Options
-from qboost_jax.market.traffic import Advertisers, Day, Tick
+from qboost_jax.market.traffic import Advertisers, Candidates, Day, Tick
 
 
 @dataclasses.dataclass(frozen=True)
@@ -36,51 +35,36 @@ class Log:
         return day
 
 
-def _array(path: Path, shape: tuple[int, int], checksum: int) -> np.ndarray:
-    try:
-        array = np.load(path, mmap_mode="r", allow_pickle=False)
-    except (OSError, ValueError, EOFError) as error:
-        raise InputError(f"{path} is missing or damaged; convert the log again") from error
-    if array.shape != shape or zlib.crc32(array) != checksum:
-        raise InputError(f"{path} is damaged; convert the log again")
-    return np.asarray(array)
-
-
-def _ticks(folder: Path, position: int, period: dict, keep_alive: object) -> Iterator[Tick]:
-    ends, checksums = np.cumsum(period["counts"]), period["checksums"]
-    shape = (ends[-1], len(period["budgets"]))
-    arrays = {
-        c: _array(compact.array_path(folder, position, c), shape, x) for c, x in checksums.items()
-    }
-    for end, count in zip(ends, period["counts"], strict=True):
-        rows = {column: array[end - count : end] for column, array in arrays.items()}
-        yield Tick(rows[schema.P_VALUE], *(rows.get(column) for column in AMOUNTS[1:]))
+def _day(
+    index: dict, position: int, names: tuple[str, ...], folder: Path, scale: float, keep: object
+) -> Day:
+    period, stem = index["periods"][position], folder / str(position)
+    ticks: Callable[[], Iterator[Tick]]
+    if index.get("layout") == "candidates":
+        budgets, cpas, categories, mean_p_values = lists.read_terms(stem, period, len(names))
+        requests = functools.partial(lists.read_requests, stem, period, keep)
+        ticks = Candidates(requests, sum(period["counts"]), len(names), np.array(index["lengths"]))
+    else:
+        budgets, cpas, categories, mean_p_values = (np.array(period[key]) for key in TERMS)
+        ticks = functools.partial(dense.read_ticks, stem, period, keep)
+    who = Advertisers(names, budgets * scale, cpas, categories.astype(int))
+    return Day(period["name"], who, np.array(period["counts"]), mean_p_values, scale, ticks)
 
 
 def _open(folder: Path, budget_scale: float, keep_alive: object) -> Log:
     index = files.read_json(folder / compact.INDEX, "advertisers", "periods")
-    days = {}
     try:
-        for position, period in enumerate(index["periods"]):
-            budgets, cpas, categories = (
-                np.array(period[k]) for k in ("budgets", "cpas", "categories")
-            )
-            days[period["name"]] = Day(
-                name=period["name"],
-                advertisers=Advertisers(
-                    tuple(index["advertisers"]), budgets * budget_scale, cpas, categories
-                ),
-                counts=np.array(period["counts"]),
-                mean_p_values=np.array(period["mean_p_values"]),
-                size=budget_scale,
-                ticks=functools.partial(_ticks, folder, position, period, keep_alive),
-            )
-        has_bids = schema.BID in index["periods"][0]["checksums"]
+        names, periods = tuple(index["advertisers"]), index["periods"]
+        days = [
+            _day(index, k, names, folder, budget_scale, keep_alive) for k in range(len(periods))
+        ]
+        has_bids = schema.BID in periods[0]["checksums"]
+    except InputError:
+        raise
     except (LookupError, TypeError, ValueError) as error:
         raise InputError(f"{folder / compact.INDEX} is damaged; convert the log again") from error
-    return Log(
-        days, has_bids, hashlib.sha256(json.dumps(index["periods"]).encode()).hexdigest()[:16]
-    )
+    digest = hashlib.sha256(json.dumps(periods).encode()).hexdigest()[:16]
+    return Log({day.name: day for day in days}, has_bids, digest)
 
 
 def read_log(
@@ -103,7 +87,14 @@ def read_log(
             raise InputError(
                 f"{converted[0]} is a converted log; give it alone, or convert all together"
             )
-        return _open(converted[0], budget_scale, None)
+        log = _open(converted[0], budget_scale, None)
+        stored = "candidates" if next(iter(log.days.values())).candidates else "dense"
+        if options is not None and options.layout not in ("auto", "dense_if_fits", stored):
+            raise InputError(
+                f"{converted[0]} was converted to the {stored} layout; "
+                "convert the log again for another"
+            )
+        return log
     scratch = tempfile.TemporaryDirectory(prefix="qboost-log-")  # Lasts as long as the days do.
     try:
         compact.convert(paths, Path(scratch.name, "log"), options)

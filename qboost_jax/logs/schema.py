@@ -9,6 +9,8 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from qboost_jax.errors import InputError
+from qboost_jax.market.rules import check_choice
+from qboost_jax.market.traffic import LAYOUTS
 
 PERIOD, TICK, IMPRESSION = "deliveryPeriodIndex", "timeStepIndex", "pvIndex"
 ADVERTISER, CATEGORY = "advertiserNumber", "advertiserCategoryIndex"
@@ -16,11 +18,12 @@ BUDGET, CPA, P_VALUE, BID, QUALITY = "budget", "CPAConstraint", "pValue", "bid",
 REQUIRED = (TICK, IMPRESSION, ADVERTISER, P_VALUE, BUDGET, CPA)
 OPTIONAL = (PERIOD, CATEGORY, BID, QUALITY)
 
-MAX_ADVERTISERS = 10_000
+# `market/traffic.py` has the limits that every day is under.
+MAX_CATEGORIES = 10_000
 MAX_TICKS = 2_000
 MAX_PERIODS = 5_000
 MAX_TICK_IMPRESSIONS = 2_000_000
-MAX_PERIOD_ENTRIES = 500_000_000  # Impressions × advertisers: 20 AuctionNet periods.
+MAX_ADVERTISER_PERIODS = 100_000_000  # Every period has terms for every advertiser.
 MAX_UNPACKED_BYTES = 128 * 2**30
 MAX_PACKING_RATIO = 300  # Checked once `RATIO_FROM_BYTES` are unpacked; real logs are near 10.
 RATIO_FROM_BYTES = 2**26
@@ -34,12 +37,15 @@ class Options:
     Attributes:
       columns: from our column names to the log's own.
       encoding: of text that is not Unicode; by default Windows-1252, with a warning.
+      layout: `dense`, `candidates` or `dense_if_fits`; `auto` picks whichever suits the log.
     """
 
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     encoding: str | None = None
+    layout: str = "auto"
 
     def __post_init__(self) -> None:
+        check_choice("layout", self.layout, LAYOUTS)
         known = {_key(name) for name in (*REQUIRED, *OPTIONAL)}
         for name in self.columns:
             if _key(name) not in known:

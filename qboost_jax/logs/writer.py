@@ -1,6 +1,7 @@
 """Writes a simulated run as an AuctionNet-format log, with a `quality` column added."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -10,55 +11,71 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from qboost_jax import files
+from qboost_jax.auction.candidates import of_rows
 from qboost_jax.logs import schema
 from qboost_jax.market import quality
-from qboost_jax.market.blocks import Chunk, Packed
-from qboost_jax.market.day import Run
-from qboost_jax.market.prices import chunks_sold
+from qboost_jax.market.blocks import Chunk, Packed, Terms
+from qboost_jax.market.cells import to_host
+from qboost_jax.market.chunk import Sales
+from qboost_jax.market.day import Run, chunks_sold
+from qboost_jax.market.panels import Panel
 from qboost_jax.market.rules import Market
-from qboost_jax.market.tick import Sales
-from qboost_jax.reports.tables import as_text
+from qboost_jax.spreadsheet import as_text
 
 
-def _by_advertiser(amounts: np.ndarray, winner: np.ndarray, advertisers: int) -> np.ndarray:
-    """Spreads `[slots, impressions]` amounts over `[advertisers, impressions]`."""
-    return (amounts[:, None] * (winner[:, None] == np.arange(advertisers)[:, None])).sum(axis=0)
+def _by_row(amounts: np.ndarray, winner: np.ndarray, rows: int) -> np.ndarray:
+    """Spreads `[slots, impressions]` amounts over `[rows, impressions]`."""
+    return (amounts[:, None] * (winner[:, None] == np.arange(rows)[:, None])).sum(axis=0)
+
+
+@jax.jit
+def _quality(
+    market: Market, terms: Terms, chunk: Chunk, panel: Panel, scores: jax.Array
+) -> jax.Array:
+    own = (of_rows(x, panel.advertisers) for x in (terms.cpas, scores))
+    return quality.goods(market, terms, quality.place_of(chunk, panel), panel, *own).quality
 
 
 def _tables(market: Market, day: Packed, run: Run) -> Iterator[pa.Table]:
-    who, history = day.day.advertisers, jax.device_get(run.state.history)
+    """One for each chunk, by impression and then by advertiser."""
+    who, history = day.day.advertisers, to_host(run.state.history)
     budgets = market.budgets_of(day.day)
     remaining = budgets - (history.spend.cumsum(axis=0, dtype=np.float64) - history.spend)
     names = pa.array([as_text(name) for name in who.names])
-    unweighted = market.replace(xi=np.float32(1))
-    goods = jax.jit(quality.goods)
+    unweighted = market.replace(xi=np.float32(1), bidder=None)
+    terms = jax.device_put(day.terms)
+    scores_in = functools.lru_cache(1)(lambda tick: jax.device_put(history.scores[tick]))
 
-    def table(chunk: Chunk, sales: Sales) -> pa.Table:
-        tick, (advertisers, width) = int(chunk.tick), chunk.p_values.shape
-        column, row = np.nonzero(~np.isnan(chunk.p_values.T))
-        bids = history.multipliers[tick][:, None] * chunk.p_values
-        if market.bidder.logged and chunk.bids is not None:
-            bids = np.asarray(chunk.bids)
-        out = column >= sales.cutoff[row]
+    def table(chunk: Chunk, panel: Panel, sales: Sales) -> pa.Table:
+        tick, (rows, width) = int(chunk.tick), panel.p_values.shape
+        column, row = np.nonzero(~np.isnan(panel.p_values.T))
+        own, position = row, int(chunk.part) * width + column
+        if panel.advertisers is not None:
+            own, position = panel.advertisers[row, column], panel.positions[column]
+        p_values = panel.p_values[row, column]
+        bids = history.multipliers[tick, own] * p_values
+        if market.bidder.logged:
+            bids = panel.bids[row, column]
+        out = ~sales.in_market[row, column]
         slots = np.arange(1, len(sales.winner) + 1)[:, None]
         slot, cost, exposed, converted = (
-            _by_advertiser(np.asarray(x), np.asarray(sales.winner), advertisers)[row, column]
+            _by_row(np.asarray(x), np.asarray(sales.winner), rows)[row, column]
             for x in (slots, sales.price, sales.exposed, sales.converted)
         )
-        worth = goods(unweighted, day.terms, chunk, history.scores[tick])
+        worth = _quality(unweighted, terms, chunk._replace(panels=[]), panel, scores_in(tick))
         return pa.table(
             {
                 schema.PERIOD: pa.repeat(as_text(day.day.name), len(row)),
-                schema.ADVERTISER: names.take(row),
-                schema.CATEGORY: who.categories[row],
-                schema.BUDGET: budgets[row],
-                schema.CPA: who.cpas[row],
+                schema.ADVERTISER: names.take(own),
+                schema.CATEGORY: who.categories[own],
+                schema.BUDGET: budgets[own],
+                schema.CPA: who.cpas[own],
                 schema.TICK: np.full(len(row), tick),
-                "remainingBudget": remaining[tick, row],
-                schema.IMPRESSION: int(chunk.part) * width + column,
-                schema.P_VALUE: chunk.p_values[row, column],
+                "remainingBudget": remaining[tick, own],
+                schema.IMPRESSION: position,
+                schema.P_VALUE: p_values,
                 "pValueSigma": np.zeros(len(row), np.int8),
-                schema.BID: pa.array(bids[row, column], mask=out | np.isnan(bids[row, column])),
+                schema.BID: pa.array(bids, mask=out | np.isnan(bids)),
                 "xi": (slot > 0).astype(np.int8),
                 "adSlot": slot,
                 "cost": cost,
@@ -66,11 +83,13 @@ def _tables(market: Market, day: Packed, run: Run) -> Iterator[pa.Table]:
                 "conversionAction": converted,
                 "leastWinningCost": sales.price[-1, column],
                 "isEnd": (out | (tick == len(day.day.counts) - 1)).astype(np.int8),
-                schema.QUALITY: np.asarray(worth.quality)[row, column],
+                schema.QUALITY: np.asarray(worth)[row, column],
             }
         )
 
-    return (table(chunk, sales) for chunk, sales in chunks_sold(day, run))
+    for chunk, sales in chunks_sold(day, run):
+        first, *rest = (table(chunk, *sold) for sold in zip(chunk.panels, sales, strict=True))
+        yield pa.concat_tables([first, *rest]).sort_by(schema.IMPRESSION) if rest else first
 
 
 @contextlib.contextmanager

@@ -25,6 +25,7 @@ class Accounts(NamedTuple):
     overspend: float
     rounds: int  # replays until the bidders settled
     movement: float  # of their multipliers at that point
+    names: tuple[str, ...] = ()
 
     @property
     def welfare(self) -> float:
@@ -73,4 +74,5 @@ def accounts(market: Market, day: Packed, run: Run) -> Accounts:
         overspend=float(np.maximum(spend - enforced, 0).sum()),
         rounds=run.rounds,
         movement=run.movement,
+        names=who.names,
     )

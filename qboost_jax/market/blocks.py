@@ -1,28 +1,40 @@
 """Cuts a day's ticks into arrays of one fixed shape, so that nothing recompiles.
 
-A *chunk* is up to `width` impressions of one tick, advertiser-major. A *block* is
-`BLOCK_CHUNKS` consecutive chunks, and is what one compiled call consumes.
+A *chunk* is consecutive impressions of one tick, in one or more panels. A *block* is consecutive
+chunks, and is what one compiled call consumes.
 """
 
 import dataclasses
+import functools
 import zlib
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from qboost_jax.boosts.context import Sparsity
 from qboost_jax.errors import InputError
 from qboost_jax.market.cells import on_mesh
-from qboost_jax.market.traffic import Day, Tick
+from qboost_jax.market.panels import (
+    CandidateCut,
+    DenseCut,
+    Panel,
+    Shape,
+    blank_panels,
+    choose_shapes,
+)
+from qboost_jax.market.traffic import Day, Requests, Tick
+from qboost_jax.spool import Spool
+from qboost_jax.threads import ahead
 
-T = TypeVar("T")
-
-BLOCK_CHUNKS = 64
 _NARROWEST, _WIDEST = 32, 65_536
+_DENSE_BLOCK_CHUNKS = 64
 _CHUNK_ENTRIES = 16_384  # A chunk's hidden activations then fit a core's L2 cache.
+#: Budgets compare all of a chunk's sales with each other, which must stay cheap beside its entries.
+_CANDIDATE_WIDTH, _WIDEST_CANDIDATES = 128, 4096
+_BLOCK_ENTRIES, _SUMMARY_ENTRIES = 2**19, 2**18
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,10 +44,12 @@ class Layout:
     Attributes:
       width: impressions in a chunk, a power of two; by default sized for a CPU's cache.
       mesh: devices to split each chunk over.
+      dense: gives every advertiser a row, even in a day that lists candidates.
     """
 
     width: int | None = None
     mesh: Mesh | None = None
+    dense: bool = False
 
     def __post_init__(self) -> None:
         width = _NARROWEST if self.width is None else self.width
@@ -58,114 +72,169 @@ class Terms(NamedTuple):
     cpas: jax.Array  # [n]
     mean_value: jax.Array  # [2] over the day: in conversions, and in money
     counts: jax.Array  # [ticks]
+    sparsity: Sparsity | None = None
+
+
+class Summary(NamedTuple):
+    """A whole tick's totals by advertiser, each `[n]`."""
+
+    present: Any  # impressions that it is a candidate for
+    p_values: Any
+    quality: Any  # a log's own, or None
 
 
 class Chunk(NamedTuple):
-    """Impressions of one tick, and that tick's summary. A block has a leading axis on each."""
+    panels: list[Panel]
+    tick: Any  # []
+    part: Any  # [] index within the tick
+    chunks: Any  # [] in the tick; 0 in the unused end of a block
+    summary: Any  # [] index of the tick's in the block, if this is its first chunk
 
-    p_values: jax.Array  # [n, width] NaN for padding and for absent advertisers
-    bids: jax.Array | None  # [n, width]
-    quality: jax.Array | None  # [n, width]
-    tick: jax.Array  # []
-    part: jax.Array  # [] index within the tick
-    chunks: jax.Array  # [] in the tick; 0 in the unused end of a block
-    tick_present: jax.Array  # [n] impressions of the tick that each advertiser is present in
-    tick_p_values: jax.Array  # [n] summed over the tick
-    tick_quality: jax.Array  # [n] a log's own quality, summed over the tick
+
+class Block(NamedTuple):
+    """Both fields have a leading axis."""
+
+    chunks: Chunk
+    summaries: Summary
 
 
 @dataclasses.dataclass(frozen=True)
 class Packed:
-    """A day ready for the day loop. `blocks` is a list if the day can be replayed."""
+    """A day ready for the day loop. It can be replayed if it came from `pack`."""
 
     day: Day
     terms: Terms
-    blocks: Iterable[Chunk]
+    blocks: Iterable[Block]
+    layout: Layout = DEFAULT_LAYOUT
+
+    @property
+    def lists_candidates(self) -> bool:
+        return self.day.candidates is not None and not self.layout.dense
+
+    @functools.cached_property
+    def dense(self) -> "Packed":
+        """The same day with a row for every advertiser."""
+        layout = dataclasses.replace(self.layout, dense=True)
+        return dataclasses.replace(pack(self.day, layout), terms=self.terms)
 
 
-def chunk_width(day: Day) -> int:
-    """A power of two: under the mean tick, so padding is small, and within the cache."""
-    limit = min(day.counts.mean(), _CHUNK_ENTRIES / len(day.advertisers.names), 1024)
+def _power_of_two(limit: float) -> int:
     return 2 ** int(np.log2(max(limit, _NARROWEST)))
 
 
-def _summary(tick: Tick) -> list[np.ndarray]:
+def _geometry(day: Day, layout: Layout) -> tuple[list[Shape], int, int]:
+    """The panels of a chunk, and how many chunks and summaries a block has room for.
+
+    The default width is under the mean tick, so that padding is small, and within the cache.
+    """
+    advertisers = len(day.advertisers.names)
+    if day.candidates is None or layout.dense:
+        limit = min(day.counts.mean(), _CHUNK_ENTRIES / advertisers, 1024)
+        shape = Shape(advertisers, layout.width or _power_of_two(limit))
+        return [shape], _DENSE_BLOCK_CHUNKS, _DENSE_BLOCK_CHUNKS
+    limit = min(day.counts.mean(), _CHUNK_ENTRIES / day.candidates.mean_length, _CANDIDATE_WIDTH)
+    width = layout.width or _power_of_two(limit)
+    if width > _WIDEST_CANDIDATES:
+        raise InputError(f"with candidate lists, chunk is at most {_WIDEST_CANDIDATES}")
+    shapes = choose_shapes(day.candidates.lengths, width, layout.mesh.size if layout.mesh else 1)
+    chunks = int(np.clip(_BLOCK_ENTRIES // sum(rows * width for rows, width in shapes), 8, 256))
+    return shapes, chunks, int(np.clip(_SUMMARY_ENTRIES // advertisers, 1, chunks))
+
+
+def _dense_summary(tick: Tick) -> Summary:
     p_values = tick.p_values.sum(axis=0, dtype=np.float64)
     present = np.full(p_values.shape, len(tick.p_values))
     if np.isnan(p_values).any():
         p_values = np.nansum(tick.p_values, axis=0, dtype=np.float64)
         present = (~np.isnan(tick.p_values)).sum(axis=0)
-    quality = 0 * p_values if tick.quality is None else np.nansum(tick.quality, 0, np.float64)
-    return [present, p_values, np.asarray(quality)]
+    quality = None if tick.quality is None else np.nansum(tick.quality, 0, np.float64)
+    return Summary(present, p_values, quality)
 
 
-def _empty_block(tick: Tick, width: int) -> list[np.ndarray | None]:
-    """The fields of a `Chunk`, in order."""
-    shape = (BLOCK_CHUNKS, tick.p_values.shape[1], width)
-    arrays = [None if x is None else np.full(shape, np.nan, np.float32) for x in tick]
-    positions = [np.zeros(BLOCK_CHUNKS, np.int32) for _ in range(3)]
-    return [*arrays, *positions, *(np.zeros(shape[:2], np.float32) for _ in range(3))]
+def _candidate_summary(tick: Requests, advertisers: int) -> Summary:
+    totals = np.zeros((3, advertisers))
+    step = max(_BLOCK_ENTRIES, 4 * advertisers)  # `bincount` widens its arguments.
+    for start in range(0, len(tick.advertisers), step):
+        rows = slice(start, start + step)
+        who = tick.advertisers[rows].astype(np.intp)
+        totals[0] += np.bincount(who, minlength=advertisers)
+        for total, amounts in zip(totals[1:], (tick.p_values, tick.quality), strict=True):
+            if amounts is not None:
+                total += np.bincount(who, amounts[rows], advertisers)
+    return Summary(totals[0], totals[1], None if tick.quality is None else totals[2])
 
 
-def _blocks(day: Day, layout: Layout) -> Iterator[Chunk]:
-    width = layout.width or chunk_width(day)
-    fields: list[np.ndarray | None] = []
-    filled = 0
-    for number, tick in enumerate(day.ticks()):
-        chunks = max(-(-len(tick.p_values) // width), 1)
-        summary = _summary(tick)
-        for part in range(chunks):
-            if not filled:
-                fields = _empty_block(tick, width)
-            for field, whole in zip(fields, tick, strict=False):
-                if field is not None and whole is not None:
-                    rows = whole[part * width : (part + 1) * width]
-                    field[filled, :, : len(rows)] = rows.T
-            for field, fact in zip(
-                fields[len(tick) :], (number, part, chunks, *summary), strict=True
-            ):
-                assert field is not None
-                field[filled] = fact
-            filled = (filled + 1) % BLOCK_CHUNKS
-            if not filled:
-                yield _to_devices(fields, layout.mesh)
-    if filled:
-        yield _to_devices(fields, layout.mesh)
+def _blocks(day: Day, layout: Layout) -> Iterator[Block]:
+    """On the host."""
+    shapes, most_chunks, most_summaries = _geometry(day, layout)
+    advertisers = len(day.advertisers.names)
+    cuts: Iterator[tuple[DenseCut | CandidateCut, Summary]]
+    if day.candidates is None or layout.dense:
+        cuts = ((DenseCut(tick, shapes), _dense_summary(tick)) for tick in day.ticks())
+    else:
+        cuts = (
+            (CandidateCut(tick, shapes), _candidate_summary(tick, advertisers))
+            for tick in day.candidates.requests()
+        )
+
+    def blank(tick: Tick | Requests, summary: Summary) -> Block:
+        places = (np.zeros(most_chunks, np.int32) for _ in range(4))
+        room = jax.tree.map(lambda _: np.zeros((most_summaries, advertisers), np.float32), summary)
+        return Block(Chunk(blank_panels(tick, shapes, most_chunks), *places), room)
+
+    block, filled, opened, number = None, 0, 0, -1
+    for cut, summary in cuts:
+        number += 1
+        done = 0
+        while done < cut.chunks:
+            if block is None or filled == most_chunks or (not done and opened == most_summaries):
+                if block is not None:
+                    yield block
+                block, filled, opened = blank(cut.tick, summary), 0, 0
+            if not done:
+                block.chunks.summary[filled] = opened
+                for field, totals in zip(block.summaries, summary, strict=True):
+                    if field is not None:
+                        field[opened] = totals
+                opened += 1
+            parts = range(done, min(cut.chunks, done + most_chunks - filled))
+            cut.write(block.chunks.panels, parts, filled)
+            for field, fact in zip(block.chunks[1:4], (number, parts, cut.chunks), strict=True):
+                field[filled : filled + len(parts)] = fact
+            done, filled = parts.stop, filled + len(parts)
+    if block is not None:
+        yield block
 
 
-def _to_devices(fields: list[np.ndarray | None], mesh: Mesh | None) -> Chunk:
-    """Hands a block over; with a mesh, each device gets a slice of every chunk's impressions."""
+def _to_devices(mesh: Mesh | None, block: Block) -> Block:
+    """Hands a block over; with a mesh, each device gets a slice of every panel's impressions."""
     if mesh is None:
         # Left on the host where several processes run, so that each can feed its own devices.
-        return Chunk(*(fields if jax.process_count() > 1 else jax.device_put(fields)))
-    return Chunk(*jax.tree.map(lambda x: on_mesh(x, mesh, 2 if x.ndim == 3 else None), fields))
+        return block if jax.process_count() > 1 else jax.device_put(block)
+    return jax.tree.map(lambda x: on_mesh(x, mesh, 2 if x.ndim == 3 else None), block)
 
 
 def terms_of(day: Day) -> Terms:
     """The terms of a day, without making any of its traffic."""
-    who = day.advertisers
+    who, lists = day.advertisers, day.candidates
     mean_value = (day.mean_p_values.mean(), (who.cpas * day.mean_p_values).mean())
     fields = (day.size, who.budgets, who.cpas, mean_value, day.counts)
     integers = (np.uint32(zlib.crc32(day.name.encode())), who.categories.astype(np.int32))
-    return Terms._make([*map(np.asarray, integers), *(np.asarray(x, np.float32) for x in fields)])
+    sparsity = lists and Sparsity(
+        np.asarray(lists.mean_length / lists.advertisers, np.float32), len(lists.lengths) - 1
+    )
+    return Terms._make(
+        [*map(np.asarray, integers), *(np.asarray(x, np.float32) for x in fields), sparsity]
+    )
 
 
 def stream(day: Day, layout: Layout = DEFAULT_LAYOUT) -> Packed:
     """Packs a day for one pass, making each block in a thread while the last one clears."""
-    return Packed(day, terms_of(day), ahead(_blocks(day, layout)))
+    blocks = (_to_devices(layout.mesh, block) for block in _blocks(day, layout))
+    return Packed(day, terms_of(day), ahead(blocks), layout)
 
 
 def pack(day: Day, layout: Layout = DEFAULT_LAYOUT) -> Packed:
-    """Packs a whole day, to be replayed under several methods."""
-    return Packed(day, terms_of(day), list(_blocks(day, layout)))
-
-
-def ahead(items: Iterable[T]) -> Iterator[T]:
-    """Yields `items`, computing the next one in a thread meanwhile."""
-    iterator = iter(items)
-    with ThreadPoolExecutor(max_workers=1) as pool:
-        upcoming = pool.submit(lambda: [next(iterator)])
-        while not isinstance(upcoming.exception(), StopIteration):
-            (item,) = upcoming.result()
-            upcoming = pool.submit(lambda: [next(iterator)])
-            yield item
+    """Packs a whole day, to be replayed under several methods. A large one goes to disk."""
+    blocks = Spool(_blocks(day, layout), functools.partial(_to_devices, layout.mesh))
+    return Packed(day, terms_of(day), blocks, layout)

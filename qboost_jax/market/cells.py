@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from qboost_jax import pytrees
 from qboost_jax.market.rules import Market
+from qboost_jax.threads import SMALL_STEPS
 
 T = TypeVar("T")
 
@@ -51,7 +52,12 @@ def to_host(tree: T) -> T:
 
 @functools.cache
 def _compile(
-    function: Callable[..., T], axes: tuple, mesh: Mesh | None, vectorise: bool
+    function: Callable[..., T],
+    axes: tuple,
+    mesh: Mesh | None,
+    vectorise: bool,
+    consumed: int | None,
+    in_small_steps: bool,
 ) -> Callable[..., T]:
     if axes:
         function = jax.vmap(function if vectorise else sequential_vmap(function), axes)
@@ -62,11 +68,23 @@ def _compile(
         function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
         )
-    return jax.jit(function)
+    options = SMALL_STEPS if in_small_steps else None
+    return jax.jit(function, donate_argnums=consumed, compiler_options=options)
 
 
-def call(function: Callable[..., T], market: Market, *per_cell: object, shared: tuple = ()) -> T:
-    """`function(market, *per_cell, *shared)` under `jit`, and `vmap` too if `market` is a stack."""
+def call(
+    function: Callable[..., T],
+    market: Market,
+    *per_cell: object,
+    shared: tuple = (),
+    consumed: int | None = None,
+    in_small_steps: bool = False,
+) -> T:
+    """`function(market, *per_cell, *shared)` under `jit`, and `vmap` too if `market` is a stack.
+
+    The argument in place `consumed` is updated in place, and cannot be used again.
+    `in_small_steps` compiles with `SMALL_STEPS`.
+    """
     axes: tuple = ()
     mesh = None
     if market.eta.ndim:
@@ -74,4 +92,6 @@ def call(function: Callable[..., T], market: Market, *per_cell: object, shared: 
         sharding = getattr(market.eta, "sharding", None)
         if isinstance(sharding, jax.NamedSharding) and isinstance(sharding.mesh, Mesh):
             mesh = sharding.mesh
-    return _compile(function, axes, mesh, market.vectorise)(market, *per_cell, *shared)
+    return _compile(function, axes, mesh, market.vectorise, consumed, in_small_steps)(
+        market, *per_cell, *shared
+    )

@@ -1,18 +1,20 @@
-"""The one day loop, which serves training, evaluation, sweeps and logs."""
+"""The one day loop, which serves both layouts, and training, evaluation, sweeps and logs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qboost_jax import pytrees
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
-from qboost_jax.market import cells, tick
-from qboost_jax.market.blocks import Chunk, Packed, Terms
+from qboost_jax.market import cells, tick, traffic
+from qboost_jax.market.blocks import Block, Chunk, Packed, Terms
+from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk, standing_of
 from qboost_jax.market.rules import Market
-from qboost_jax.market.tick import DayState, Sales
+from qboost_jax.market.tick import DayState
 
 SETTLED = 0.01  # Mean relative change of the multipliers in a round.
 MAX_ROUNDS = 60
@@ -22,36 +24,65 @@ class Run(NamedTuple):
     """A finished day."""
 
     state: DayState
-    sales: list[Sales]  # one per block, if they were kept
+    sales: list[list[Sales]]  # by block and panel, if they were kept
     rounds: int = 1  # times the day was played
     movement: float = 0.0  # of the bidders' multipliers after the last of them
 
 
 def advance(
-    market: Market, method: BoostMethod, state: DayState, terms: Terms, block: Chunk
-) -> tuple[DayState, Sales]:
-    """Runs one block of chunks, opening and closing ticks where they fall."""
+    market: Market,
+    method: BoostMethod,
+    state: DayState,
+    sales: list[Sales] | None,
+    terms: Terms,
+    block: Block,
+) -> tuple[DayState, list[Sales] | None]:
+    """Runs one block, opening and closing ticks where they fall, and fills in `sales`.
+
+    The loop over chunks is nested in one over ticks, so that it carries only what a chunk changes.
+    """
     terms = tick.in_force(market, terms)
+    used = (block.chunks.chunks > 0).sum(dtype=jnp.int32)
 
-    def when(due: jax.Array, event: Callable, state: DayState, chunk: Chunk) -> DayState:
-        return jax.lax.cond(
-            due, lambda s: event(market, method, terms, s, chunk), lambda s: s, state
-        )
+    def one_tick(carry: tuple[jax.Array, DayState, list[Sales] | None]) -> tuple:
+        start, state, sales = carry
+        first = pytrees.take(block.chunks._replace(panels=[]), start)
+        end = start + first.chunks - first.part
+        stop = jnp.minimum(end, used)
 
-    def one_chunk(k: jax.Array, carry: tuple[DayState, Sales]) -> tuple[DayState, Sales]:
-        state, sales = carry
-        chunk = pytrees.take(block, k)
-        state = when(chunk.part == 0, tick.open_tick, state, chunk)
-        state, sold = tick.clear_chunk(market, method, terms, state, chunk)
-        state = when(chunk.part == chunk.chunks - 1, tick.close_tick, state, chunk)
-        return state, pytrees.put(sales, k, sold)
+        def opened(state: DayState) -> DayState:
+            summary = pytrees.take(block.summaries, first.summary)
+            return tick.open_tick(market, method, terms, state, first.tick, summary)
 
-    chunks, advertisers, width = block.p_values.shape
-    shape = (chunks, market.auction.slots, width)
-    unsold, no = jnp.full(shape, -1, jnp.int32), jnp.zeros(shape, bool)
-    cutoffs = jnp.zeros((chunks, advertisers), jnp.int32)
-    sales = Sales(unsold, jnp.zeros(shape, jnp.float32), no, no, cutoffs)
-    return jax.lax.fori_loop(0, (block.chunks > 0).sum(), one_chunk, (state, sales))
+        def closed(state: DayState) -> DayState:
+            return tick.close_tick(market, method, state, block.chunks.panels[0])
+
+        state = _when(first.part == 0, opened, state)
+
+        standing = standing_of(terms, state.context, state.live.tally)
+
+        def one_chunk(k: jax.Array, carry: tuple[Live, list[Sales] | None]) -> tuple:
+            live, sales = carry
+            chunk = pytrees.take(block.chunks, k)
+            live, sold = clear_chunk(market, method, terms, standing, live, chunk)
+            return live, sales and pytrees.put(sales, k, sold)
+
+        live, sales = jax.lax.fori_loop(start, stop, one_chunk, (state.live, sales))
+        state = _when(end <= used, closed, state.replace(live=live))
+        # A tick that goes on in the next block is filed again there, before anyone reads it.
+        history = pytrees.put(state.history, first.tick, state.live.tally)
+        return stop, state.replace(history=history), sales
+
+    start = (jnp.int32(0), state, sales)
+    return jax.lax.while_loop(lambda carry: carry[0] < used, one_tick, start)[1:]
+
+
+def _when(due: jax.Array, event: Callable[[DayState], DayState], state: DayState) -> DayState:
+    """The history is not passed through the branches, which would copy it."""
+    changed = jax.lax.cond(
+        due, lambda: event(state).replace(history=None), lambda: state.replace(history=None)
+    )
+    return changed.replace(history=state.history)
 
 
 def revise_bidders(market: Market, state: DayState, terms: Terms) -> tuple[Market, jax.Array]:
@@ -64,21 +95,47 @@ def revise_bidders(market: Market, state: DayState, terms: Terms) -> tuple[Marke
     return market.replace(bidder=market.bidder.replace(params=params)), movement.mean()
 
 
+def as_read_by(method: BoostMethod, day: Packed) -> Packed:
+    """`day`, laid out densely if `method` was written for that."""
+    if method.takes_candidates or not day.lists_candidates:
+        return day
+    if not day.day.fits_dense:
+        raise InputError(
+            "this method is written for dense [advertisers, impressions] arrays, and "
+            f"{traffic.too_wide(day.day.counts.sum(), len(day.terms.budgets))}. In its `step` and "
+            "`observe`, write `lots.of(x)` for each per-advertiser `x[:, None]`, and decorate both "
+            "with `@qb.takes_candidates`"
+        )
+    return day.dense
+
+
 def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool = False) -> Run:
     """Plays a day once.
 
     If `market` and `method` are stacks (see `cells.spread`), all their cells play it together
     under `vmap`, on the same traffic.
     """
+    day = as_read_by(method, day)
     state = cells.call(tick.start_day, market, method, shared=(day.terms,))
+    terms = day.terms if jax.device_count() > 1 else jax.device_put(day.terms)
     kept = []
     for block in day.blocks:
-        if market.bidder.logged and block.bids is None:
+        if market.bidder.logged and block.chunks.panels[0].bids is None:
             raise InputError("`logged` bidders need a log with a bid column")
         # Waiting for the last block bounds how many are in memory at once.
         jax.block_until_ready(state.scores)
-        state, sales = cells.call(advance, market, method, state, shared=(day.terms, block))
-        if keep_sales:
+        sales = blank_sales(market, block) if keep_sales else None
+        state, sales = cells.call(
+            advance,
+            market,
+            method,
+            state,
+            sales,
+            shared=(terms, block),
+            consumed=2,
+            in_small_steps=day.lists_candidates,
+        )
+        if sales:
             kept.append(sales)
     return Run(state, kept)
 
@@ -104,3 +161,11 @@ def settle(
 def settle_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool = False) -> Run:
     """The last run of `settle`."""
     return settle(market, method, day, keep_sales)[1]
+
+
+def chunks_sold(day: Packed, run: Run) -> Iterator[tuple[Chunk, list[Sales]]]:
+    """Each chunk of a replayable day with its panels' sales, on the host."""
+    for block, sales in zip(day.blocks, run.sales, strict=True):
+        chunks, sales = cells.to_host((block.chunks, sales))
+        for k in range(np.count_nonzero(chunks.chunks)):
+            yield pytrees.take(chunks, k), pytrees.take(sales, k)

@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax import draws
-from qboost_jax.market.blocks import Chunk, Terms
-from qboost_jax.market.quality import impression_bits
+from qboost_jax.market.blocks import Summary, Terms
+from qboost_jax.market.quality import Place
 from qboost_jax.market.rules import Market
 
 
@@ -28,22 +28,22 @@ def _log_normal(sigma: jax.Array, bits: jax.Array) -> jax.Array:
     return jnp.exp(sigma * (draws.normal(bits) - sigma / 2))
 
 
-def bias(market: Market, terms: Terms) -> jax.Array | None:
-    """Each advertiser's mean estimate over its mean value today, `[n]`; None for no bias."""
+def bias(market: Market, terms: Terms, advertisers: jax.Array) -> jax.Array | None:
+    """The mean estimate of each of `advertisers` over its mean value today; None for no bias."""
     if market.value_bias is None:
         return None
-    bits = draws.fold(market.seed_for("bias"), terms.number, jnp.arange(len(terms.cpas)))
+    bits = draws.fold(market.seed_for("bias"), terms.number, advertisers)
     return _log_normal(market.value_bias, bits)
 
 
-def errors(market: Market, terms: Terms, chunk: Chunk) -> jax.Array | None:
-    """Estimates over true values, `[advertisers, impressions]`; None where they are exact."""
-    factors = bias(market, terms)
+def errors(market: Market, terms: Terms, place: Place, shape: tuple[int, ...]) -> jax.Array | None:
+    """Estimates over true values, `[rows, impressions]`; None where they are exact."""
+    factors = bias(market, terms, place.advertisers)
     if factors is not None:
-        factors = jnp.broadcast_to(factors[:, None], chunk.p_values.shape)
+        factors = jnp.broadcast_to(factors, shape)
     if market.value_noise is None:
         return factors
-    bits = impression_bits(market.seed_for("noise"), terms, chunk, len(terms.cpas))
+    bits = place.bits(market.seed_for("noise"), terms, place.advertisers)
     return scaled(_log_normal(market.value_noise, bits), factors)
 
 
@@ -51,7 +51,9 @@ def scaled(amounts: jax.Array, factors: jax.Array | None) -> jax.Array:
     return amounts if factors is None else amounts * factors
 
 
-def forecast(market: Market, terms: Terms, chunk: Chunk, now: Traffic, last: Traffic) -> Traffic:
+def forecast(
+    market: Market, terms: Terms, tick: jax.Array, summary: Summary, now: Traffic, last: Traffic
+) -> Traffic:
     """What the platform expects of the tick that opens: the truth, or else the last tick.
 
     The day's first tick has no last one. Its volume and quality are taken as known, and every
@@ -59,7 +61,7 @@ def forecast(market: Market, terms: Terms, chunk: Chunk, now: Traffic, last: Tra
     """
     if not market.stale_forecast:
         return now
-    share_present = chunk.tick_present.mean() / jnp.maximum(now.impressions, 1)
+    share_present = summary.present.mean() / jnp.maximum(now.impressions, 1)
     usual = market.value_per_conversion(terms.cpas) * terms.mean_value[0] * share_present
     first = now._replace(mean_values=usual)
-    return jax.tree.map(functools.partial(jnp.where, chunk.tick == 0), first, last)
+    return jax.tree.map(functools.partial(jnp.where, tick == 0), first, last)

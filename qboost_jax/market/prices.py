@@ -1,27 +1,14 @@
 """An earlier day's prices, which `online_lp` bidders plan on."""
 
-from collections.abc import Iterator
-
-import jax
 import numpy as np
 
 from qboost_jax.bidders.cpa import cpa
 from qboost_jax.bidders.online_lp import PriceTable, price_table
 from qboost_jax.boosts.uniform import no_boost
-from qboost_jax.market.blocks import Chunk, Packed, pack
-from qboost_jax.market.day import Run, run_day
+from qboost_jax.market.blocks import pack
+from qboost_jax.market.day import chunks_sold, run_day
 from qboost_jax.market.rules import make_market
-from qboost_jax.market.tick import Sales
 from qboost_jax.market.traffic import Day
-from qboost_jax.pytrees import take
-
-
-def chunks_sold(day: Packed, run: Run) -> Iterator[tuple[Chunk, Sales]]:
-    """Each chunk of a replayable day with its sales, on the host."""
-    for block, sales in zip(day.blocks, run.sales, strict=True):
-        block, sales = jax.device_get((block, sales))
-        for k in range(np.count_nonzero(block.chunks)):
-            yield take(block, k), take(sales, k)
 
 
 def earlier_prices(day: Day) -> PriceTable:
@@ -29,8 +16,14 @@ def earlier_prices(day: Day) -> PriceTable:
     packed = pack(day)
     run = run_day(make_market(cpa(), xi=0), no_boost(), packed, keep_sales=True)
     parts = (
-        (int(c.tick), np.asarray(c.p_values).T, np.asarray(sales.price[0]))
-        for c, sales in chunks_sold(packed, run)
+        (
+            int(chunk.tick),
+            panel.p_values.T,
+            np.asarray(sold.price[0]),
+            None if panel.advertisers is None else panel.advertisers.T,
+        )
+        for chunk, sales in chunks_sold(packed, run)
+        for panel, sold in zip(chunk.panels, sales, strict=True)
     )
     return price_table(
         parts, len(day.counts), day.advertisers.categories, day.advertisers.cpas.max()

@@ -10,8 +10,10 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax import draws
+from qboost_jax.auction.candidates import ids_of
 from qboost_jax.auction.clearing import of_winner
-from qboost_jax.market.blocks import Chunk, Terms
+from qboost_jax.market.blocks import Chunk, Summary, Terms
+from qboost_jax.market.panels import Panel
 from qboost_jax.market.rules import Market
 
 TOP_SCORE = 50.0
@@ -20,7 +22,7 @@ CONVERTED, IGNORED, REPORTED = 5.0, 1.0, -30.0
 
 
 class Goods(NamedTuple):
-    """What a chunk is worth, `[advertisers, impressions]`; 0 where not present."""
+    """What a panel is worth, `[rows, impressions]`; 0 where not present."""
 
     present: jax.Array
     p_values: jax.Array
@@ -37,11 +39,24 @@ class Reactions(NamedTuple):
     score_change: jax.Array
 
 
-def impression_bits(seed: jax.Array, terms: Terms, chunk: Chunk, rows: int) -> jax.Array:
-    """`[rows, impressions]` random bits that do not depend on how a tick is cut into chunks."""
-    width = chunk.p_values.shape[-1]
-    impression = chunk.part * width + jnp.arange(width)
-    return draws.fold(seed, terms.number, chunk.tick, impression, jnp.arange(rows)[:, None])
+class Place(NamedTuple):
+    """Where a panel's entries are in the day, which is all that their draws depend on."""
+
+    tick: jax.Array  # []
+    positions: jax.Array  # [impressions] in the tick
+    advertisers: jax.Array  # broadcastable to [rows, impressions]
+
+    def bits(self, seed: jax.Array, terms: Terms, rows: jax.Array) -> jax.Array:
+        """Random bits for each impression and each of `rows`."""
+        return draws.fold(seed, terms.number, self.tick, self.positions, rows)
+
+
+def place_of(chunk: Chunk, panel: Panel) -> Place:
+    rows, width = panel.p_values.shape
+    positions = panel.positions
+    if positions is None:
+        positions = chunk.part * width + jnp.arange(width, dtype=jnp.int32)
+    return Place(chunk.tick, positions, ids_of(panel.advertisers, rows))
 
 
 def _point_value(market: Market, terms: Terms) -> jax.Array:
@@ -49,33 +64,37 @@ def _point_value(market: Market, terms: Terms) -> jax.Array:
     return market.xi * (0.01 * jnp.where(market.money_units, in_money, in_conversions))
 
 
-def goods(market: Market, terms: Terms, chunk: Chunk, scores: jax.Array) -> Goods:
-    """Values and qualities of a chunk, given the advertisers' current scores."""
-    present = ~jnp.isnan(chunk.p_values)
-    p_values = jnp.where(present, chunk.p_values, 0)
-    values = market.value_per_conversion(terms.cpas)[:, None] * p_values
-    if chunk.quality is not None:
-        quality = jnp.where(present, market.xi * chunk.quality, 0)
+def goods(
+    market: Market, terms: Terms, place: Place, panel: Panel, cpas: jax.Array, scores: jax.Array
+) -> Goods:
+    """Values and qualities of a panel, given each entry's CPA and advertiser score."""
+    present = ~jnp.isnan(panel.p_values)
+    p_values = jnp.where(present, panel.p_values, 0)
+    values = market.value_per_conversion(cpas) * p_values
+    if panel.quality is not None:
+        quality = jnp.where(present, market.xi * panel.quality, 0)
         return Goods(present, p_values, values, quality, jnp.zeros_like(values))
-    noise = draws.normal(impression_bits(market.seed_for("match"), terms, chunk, len(scores)))
-    points = scores[:, None] + jnp.clip(MEAN_MATCH + MATCH_SPREAD * noise, 0, TOP_SCORE)
+    noise = draws.normal(place.bits(market.seed_for("match"), terms, place.advertisers))
+    match = jnp.clip(MEAN_MATCH + MATCH_SPREAD * noise, 0, TOP_SCORE)
+    points = scores + match
     quality = jnp.where(present, _point_value(market, terms) * points, 0)
     return Goods(present, p_values, values, quality, points)
 
 
-def tick_quality(market: Market, terms: Terms, chunk: Chunk, scores: jax.Array) -> jax.Array:
-    """Each advertiser's expected quality, summed over the chunk's whole tick."""
-    if chunk.quality is not None:
-        return market.xi * chunk.tick_quality
-    return _point_value(market, terms) * (scores + MEAN_MATCH) * chunk.tick_present
+def tick_quality(market: Market, terms: Terms, tick: Summary, scores: jax.Array) -> jax.Array:
+    """Each advertiser's expected quality, summed over a tick."""
+    if tick.quality is not None:
+        return market.xi * tick.quality
+    return _point_value(market, terms) * (scores + MEAN_MATCH) * tick.present
 
 
-def react(market: Market, terms: Terms, chunk: Chunk, worth: Goods, winner: jax.Array) -> Reactions:
+def react(market: Market, terms: Terms, place: Place, worth: Goods, winner: jax.Array) -> Reactions:
     """A user who sees an ad converts with its pValue, or else may report it.
 
     The chance of a report is `(100 − points) / 1000`.
     """
-    luck = draws.uniform(impression_bits(market.seed_for("users"), terms, chunk, 3 * len(winner)))
+    draw = jnp.arange(3 * len(winner))[:, None]
+    luck = draws.uniform(place.bits(market.seed_for("users"), terms, draw))
     exposed = (winner >= 0) & (luck[0::3] < market.auction.exposure)
     converted = exposed & (luck[1::3] < of_winner(worth.p_values, winner))
     reported = luck[2::3] < (100 - of_winner(worth.points, winner)) / 1000
@@ -83,8 +102,6 @@ def react(market: Market, terms: Terms, chunk: Chunk, worth: Goods, winner: jax.
     return Reactions(exposed, converted, jnp.where(exposed, change, 0))
 
 
-def next_scores(market: Market, chunk: Chunk, scores: jax.Array, change: jax.Array) -> jax.Array:
+def next_scores(market: Market, scores: jax.Array, change: jax.Array) -> jax.Array:
     """Applies a tick's summed rewards and penalties, then clips."""
-    if chunk.quality is not None:
-        return scores
     return jnp.where(market.moving_scores, jnp.clip(scores + change, 0, TOP_SCORE), scores)

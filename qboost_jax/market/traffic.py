@@ -8,6 +8,7 @@ import numpy as np
 
 from qboost_jax.errors import InputError
 
+LAYOUTS = ("auto", "dense", "dense_if_fits", "candidates")
 #: Limits on any day. A day's history has 48 bytes for each advertiser in each tick.
 MAX_ADVERTISERS, MAX_CANDIDATES = 2_000_000, 10_000
 MAX_ROWS, MAX_ADVERTISER_TICKS = 500_000_000, 100_000_000

@@ -22,7 +22,6 @@ _COLOURS = {
     "msvv": "#5B9A1E", "resolve": "#E06C00", "first_price": "#6B4226",
 }  # fmt: skip
 _MARKERS = "osD^vP*X<>"
-_LABELLED_ADVERTISERS = 60
 
 
 def style(method: str) -> dict[str, Any]:
@@ -147,30 +146,6 @@ def frontier(
         ylabel="welfare, % of the optimum",
     )
     figure.legend(loc="outside right center")
-    return figure
-
-
-def advertisers(rows: Mapping[str, Row], method: str, names: Sequence[str]) -> Figure:
-    """Each advertiser's change from no boost, in counted value and in payments."""
-    figure, axes = panels(2, 1, (10, 2.9))
-    changes = {
-        key: np.subtract(rows[method]["advertisers"][key], rows[REFERENCE]["advertisers"][key])
-        for key in ("value", "spend")
-    }
-    order = np.argsort(changes["value"], kind="stable")
-    labels = ("change in value won\n(up to the budget)", "change in payments")
-    for panel, change, label in zip(axes, changes.values(), labels, strict=True):
-        panel.bar(
-            range(len(order)),
-            change[order],
-            color=np.where(change[order] < 0, "#E69F00", "#0057A8"),
-        )
-        panel.set(ylabel=label, xticks=[], xlim=(-1, len(order)))
-    if len(order) <= _LABELLED_ADVERTISERS:
-        shown = [names[i][:16] for i in order]
-        axes[1].set_xticks(range(len(order)), shown, rotation=90, fontsize=8, parse_math=False)
-    axes[0].set_title(f"Who gains and who pays under {method}, per day, against no boost")
-    axes[1].set_xlabel("advertiser")
     return figure
 
 

@@ -8,20 +8,13 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from qboost_jax.evaluation.summary import REFERENCE, Row
+from qboost_jax.spreadsheet import as_text
 
-#: Starts of a cell that a spreadsheet would run as a formula.
-FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",
     "<": "$<$", ">": "$>$", "|": "$|$", "±": r"$\pm$", "ξ": r"$\xi$", "η": r"$\eta$",
     "×": r"$\times$", "–": "--", **{c: "\\" + c for c in "&%$#_{}"},
 }  # fmt: skip
-
-
-def as_text(cell: str) -> str:
-    """Puts an apostrophe before text that a spreadsheet would otherwise run."""
-    is_number = re.fullmatch(r"[+-]?[0-9]+(\.[0-9]+)?(e[+-]?[0-9]+)?", cell)
-    return f"'{cell}" if cell.lstrip("'").startswith(FORMULA_STARTS) and not is_number else cell
 
 
 def csv_text(rows: Sequence[Mapping[str, object]]) -> str:

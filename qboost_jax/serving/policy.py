@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from qboost_jax.auction.offers import AnyOffer
+from qboost_jax.boosts import methods
 from qboost_jax.boosts.base import BoostMethod, Lots
-from qboost_jax.boosts.context import Context, News, before_the_day, open_next
+from qboost_jax.boosts.context import Context, News, Sparsity, before_the_day, open_next
 from qboost_jax.errors import InputError
-from qboost_jax.learning import methods
 from qboost_jax.pytrees import Tree, as_arrays
 
 
@@ -41,7 +42,7 @@ class Policy:
     @property
     def method(self) -> BoostMethod:
         """For `evaluate` and `run_day`."""
-        method = methods.learner_of(self.name).method(as_arrays(self.params))
+        method = methods.trained(self.name)(as_arrays(self.params))
         return method.replace(uses_quality=methods.parse(self.name).uses_quality)
 
     def start_day(
@@ -51,11 +52,20 @@ class Policy:
         impressions: ArrayLike,
         mean_values: ArrayLike,
         mean_quality: ArrayLike,
+        candidates: float | None = None,
     ) -> ServingState:
-        """Opens a day's first tick, given that tick's expected traffic (see `News`)."""
+        """Opens a day's first tick, given that tick's expected traffic (see `News`).
+
+        If requests list only some advertisers, `candidates` is how many on average. By default it
+        is as in training.
+        """
         budgets, cpas, values, quality = _vectors(None, budgets, cpas, mean_values, mean_quality)
         news = News._make((budgets, jnp.zeros_like(budgets), 0.0, impressions, values, quality))
-        return self._start(budgets, cpas, _floats(news))
+        candidates = self.settings.get("mean_candidates") if candidates is None else candidates
+        if candidates is not None and not candidates > 0:
+            raise InputError(f"candidates must be a positive number, got {candidates}")
+        sparsity = Sparsity(min(candidates / len(budgets), 1.0)) if candidates else None
+        return self._start(budgets, cpas, _floats(news), sparsity)
 
     def next_tick(self, state: ServingState, news: News) -> ServingState:
         """Opens the next tick."""
@@ -64,28 +74,41 @@ class Policy:
         return self._next(state, _floats(news))
 
     def offer(
-        self, state: ServingState, values: ArrayLike, quality: ArrayLike, present: ArrayLike = True
+        self,
+        state: ServingState,
+        values: ArrayLike,
+        quality: ArrayLike,
+        present: ArrayLike = True,
+        advertisers: ArrayLike | None = None,
     ) -> AnyOffer:
         """The offer for one request `[n]`, or for a batch of them `[m, n]`.
 
         It is an `Offer` of boosts and reserves, or from the robust methods a `RampOffer`.
         `quality` includes ξ. `present` marks the candidates; the others get 0.
+
+        With `advertisers`, the arrays are `[k]` or `[m, k]`, and it holds each entry's index in the
+        day's advertisers, in any order. The time then does not depend on the size of the market.
         """
         values, quality, present = (
             x if hasattr(x, "shape") else jnp.asarray(x) for x in (values, quality, present)
         )
-        shape, advertisers = jnp.shape(values), len(state.context.budgets)
-        if jnp.shape(quality) != shape or len(shape) not in (1, 2) or shape[-1] != advertisers:
+        shape, count = jnp.shape(values), len(state.context.budgets)
+        if advertisers is not None:
+            advertisers = _checked_lists(advertisers, present, shape, count)
+            count = shape[-1]
+        if jnp.shape(quality) != shape or len(shape) not in (1, 2) or shape[-1] != count:
             raise InputError(
-                f"values and quality must both be [{advertisers}] or [requests, {advertisers}], "
+                f"values and quality must both be [{count}] or [requests, {count}], "
                 f"got {shape} and {jnp.shape(quality)}"
             )
-        return self._offer(state, values, quality, present)
+        return self._offer(state, values, quality, present, advertisers)
 
     @functools.partial(jax.jit, static_argnums=0)
-    def _start(self, budgets: jax.Array, cpas: jax.Array, news: News) -> ServingState:
+    def _start(
+        self, budgets: jax.Array, cpas: jax.Array, news: News, sparsity: Sparsity | None
+    ) -> ServingState:
         money_units = self.settings["value_units"] == "money"
-        context = before_the_day(budgets, cpas, self.settings["ticks"], money_units)
+        context = before_the_day(budgets, cpas, self.settings["ticks"], money_units, sparsity)
         method = self.method
         return self._next(ServingState(context, method.init(method.params, context)), news)
 
@@ -98,16 +121,56 @@ class Policy:
 
     @functools.partial(jax.jit, static_argnums=0)
     def _offer(
-        self, state: ServingState, values: jax.Array, quality: jax.Array, present: jax.Array
+        self,
+        state: ServingState,
+        values: jax.Array,
+        quality: jax.Array,
+        present: jax.Array,
+        advertisers: jax.Array | None,
     ) -> AnyOffer:
         method, zero = self.method, jnp.int32(0)
-        mask = jnp.atleast_2d(jnp.broadcast_to(present, values.shape)).T.astype(bool)
-        v, q = (
-            jnp.where(mask, jnp.atleast_2d(x).T, 0).astype(jnp.float32) for x in (values, quality)
+        order = None
+
+        def rows(array: jax.Array) -> jax.Array:
+            return _reordered(jnp.atleast_2d(jnp.broadcast_to(array, values.shape)).T, order)
+
+        if advertisers is not None:
+            order = jnp.argsort(rows(advertisers), axis=0)  # Ties go by index, as in the simulator.
+            advertisers = jnp.clip(rows(advertisers), 0, len(state.context.budgets) - 1)
+        mask = rows(present).astype(bool)
+        v, q = (jnp.where(mask, rows(x), 0).astype(jnp.float32) for x in (values, quality))
+        lots = Lots(
+            v, q * method.uses_quality, mask, state.context.tick, zero, zero + 1, advertisers
         )
-        lots = Lots(v, q * method.uses_quality, mask, state.context.tick, zero, zero + 1)
         offer = method.step(method.params, state.method, state.context, lots)
-        return type(offer)(*(jnp.where(mask, x, 0).T.reshape(values.shape) for x in offer))
+        back = None if order is None else jnp.argsort(order, axis=0)
+        return type(offer)(
+            *(_reordered(jnp.where(mask, x, 0), back).T.reshape(values.shape) for x in offer)
+        )
+
+
+def _reordered(array: jax.Array, order: jax.Array | None) -> jax.Array:
+    return array if order is None else jnp.take_along_axis(array, order, axis=0)
+
+
+def _checked_lists(
+    advertisers: ArrayLike, present: ArrayLike, shape: tuple, count: int
+) -> ArrayLike:
+    """Under `jit` the indices cannot be seen, and those out of range are clipped."""
+    traced = any(isinstance(x, jax.core.Tracer) for x in (advertisers, present))
+    ids = jnp.asarray(advertisers) if traced else np.asarray(advertisers)
+    if ids.shape != shape or not ids.ndim or not shape[-1] or ids.dtype.kind not in "iu":
+        raise InputError(
+            f"advertisers must be whole numbers in the shape of values, {shape}, with at least "
+            f"one in a request; got {ids.dtype} of shape {ids.shape}"
+        )
+    if not traced:
+        if (np.asarray(present, bool) & ((ids < 0) | (ids >= count))).any():
+            raise InputError(f"advertisers must be indices from 0 to {count - 1}")
+        listed = np.sort(np.where(present, ids.astype(np.int64), -1))
+        if ((listed[..., 1:] == listed[..., :-1]) & (listed[..., 1:] >= 0)).any():
+            raise InputError("a request lists an advertiser twice")
+    return ids.astype(np.int32)
 
 
 def _floats(news: News) -> News:

@@ -12,8 +12,8 @@ from qboost_jax.boosts.network import init_network
 from qboost_jax.boosts.qboost import QBoostParams
 from qboost_jax.boosts.qboost_budget import BudgetParams, init_forecaster
 from qboost_jax.errors import InputError
-from qboost_jax.learning import methods
 from qboost_jax.learning.budget_learner import BudgetLearner
+from qboost_jax.learning.learners import learner_of
 from qboost_jax.pytrees import Tree
 from qboost_jax.serving.policy import Policy
 
@@ -30,7 +30,7 @@ def save_policy(policy: Policy, folder: files.PathLike) -> None:
 
 
 def _template(name: str) -> Tree:
-    learner = methods.learner_of(name)
+    learner = learner_of(name)
     budget_aware = isinstance(learner, BudgetLearner)
     weights = jax.eval_shape(init_forecaster if budget_aware else init_network, jax.random.key(0))
     number = jnp.zeros(())

@@ -17,11 +17,13 @@ _MANIFEST = "run.json"
 _OUTPUTS = (
     "results.json", "policy", "checkpoints", "logs", "parts", "tables", "*.png", "*.npz",
     "sweep.csv", "advertisers.csv", "report.*", "verdicts.*", "benchmark.json", "bidders.*",
+    "stress_advertisers.parquet",
 )  # fmt: skip
 #: Flags that the first runs did not store, with the values that those runs had in effect.
 _LATER_FLAGS = {
     "value_noise": 0.0, "value_bias": 0.0, "forecast": "exact", "budget_factor": 1.0,
-    "max_cost_rise": None, "stress": False, "declaring": 8,
+    "max_cost_rise": None, "stress": False, "declaring": 8, "market": "auctionnet",
+    "candidates": 20,
 }  # fmt: skip
 
 
@@ -30,6 +32,18 @@ def default_folder(job: str, config: Mapping[str, Any]) -> Path:
     telling = {k: x for k, x in config.items() if (k, x) not in _LATER_FLAGS.items()}
     digest = hashlib.sha256(json.dumps(telling, sort_keys=True).encode()).hexdigest()
     return Path("runs", f"{job}-{digest[:8]}")
+
+
+def predates_lists(config: Mapping[str, Any]) -> bool:
+    """Whether these are the flags of a run on a log, from when every log was laid out densely."""
+    return bool(config.get("log_digest")) and "market" not in config
+
+
+def stored_config(folder: Path) -> Mapping[str, Any]:
+    """Of the run that `folder` holds, if any."""
+    if not (folder / _MANIFEST).is_file():
+        return {}
+    return files.read_json(folder / _MANIFEST, "config")["config"]
 
 
 def _check_owner(folder: Path, job: str, config: Mapping[str, Any]) -> None:

@@ -12,6 +12,7 @@ from qboost_jax import files
 from qboost_jax.cli import flag_groups, from_flags, runtime
 from qboost_jax.cli.benchmarks import jobs, timing, training
 from qboost_jax.cli.job import Job
+from qboost_jax.cli.runtime import say
 from qboost_jax.market.rules import check_choice
 from qboost_jax.reports.tables import Table
 
@@ -40,7 +41,7 @@ def run(flags: FlagValues) -> None:
     for name in flags.parts or [""]:
         check_choice("part", name, list(PARTS))
     if not timing.HAS_TORCH:
-        from_flags.say('PyTorch is left out; `pip install ".[torch]"` adds it')
+        say('PyTorch is left out; `pip install ".[torch]"` adds it')
     config = from_flags.config_of(flags)
     with runtime.output("benchmark", flags, config) as folder:
         figures = {}

@@ -2,7 +2,8 @@
 
 from absl.flags import FlagValues
 
-from qboost_jax.cli import flag_groups, from_flags
+from qboost_jax.cli import flag_groups
+from qboost_jax.cli.days import log_options
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
 from qboost_jax.logs import compact
@@ -19,12 +20,16 @@ def define(flags: FlagValues) -> None:
 def run(flags: FlagValues) -> None:
     if not (flags.log and flags.out_dir):
         raise InputError("convert needs --log and --out_dir")
-    compact.convert(flags.log, flags.out_dir, from_flags.log_options(flags))
+    compact.convert(flags.log, flags.out_dir, log_options(flags))
     rows = [
-        [day.name, *map(str, (len(day.counts), day.counts.sum(), len(day.advertisers.names)))]
+        [
+            day.name,
+            *map(str, (len(day.counts), day.counts.sum(), len(day.advertisers.names))),
+            "candidates" if day.candidates else "dense",
+        ]
         for day in read_log(flags.out_dir).days.values()
     ]
-    print(Table(["period", "ticks", "impressions", "advertisers"], rows).plain())
+    print(Table(["period", "ticks", "impressions", "advertisers", "layout"], rows).plain())
 
 
 JOB = Job(__doc__, define, run)

@@ -3,10 +3,11 @@
 from absl.flags import FlagValues
 
 from qboost_jax import files
+from qboost_jax.boosts import methods
 from qboost_jax.cli import comparison, flag_groups, from_flags, runtime, stored_policy
+from qboost_jax.cli.days import days_of
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
-from qboost_jax.learning import methods
 from qboost_jax.market.blocks import Layout
 
 #: A policy is fitted again if one of these is given and differs from its own.
@@ -34,7 +35,7 @@ def run(flags: FlagValues) -> None:
         or any(flags[name].value not in (None, policy.settings.get(name)) for name in _LIMITS)
     )
     fits = refit or comparison.any_fitted(flags, names)
-    days = from_flags.days_of(flags, trains=fits, evaluates_all=True)
+    days = days_of(flags, trains=fits, evaluates_all=True)
     experiment = from_flags.experiment_of(flags, days, layout)
     ready = {}
     if policy is not None:

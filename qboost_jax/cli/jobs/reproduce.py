@@ -6,12 +6,13 @@ from absl.flags import FlagValues
 
 from qboost_jax import files
 from qboost_jax.bidders.base import Bidder
+from qboost_jax.boosts import methods
 from qboost_jax.cli import flag_groups, from_flags, runtime
+from qboost_jax.cli.days import Days, generated_days
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
 from qboost_jax.evaluation.scores import evaluate
 from qboost_jax.evaluation.summary import summarise
-from qboost_jax.learning import methods
 from qboost_jax.market.auctionnet import AuctionNetDays
 from qboost_jax.market.blocks import DEFAULT_LAYOUT
 from qboost_jax.market.rules import check_choice
@@ -37,9 +38,7 @@ def define(flags: FlagValues) -> None:
     definer.integer("budget_train_days", 200, "Training days of qboost_budget.", lower_bound=1)
 
 
-def _run_part(
-    flags: FlagValues, part: Part, bidder: Bidder, days: from_flags.Days
-) -> dict[str, Any]:
+def _run_part(flags: FlagValues, part: Part, bidder: Bidder, days: Days) -> dict[str, Any]:
     market = from_flags.market_of(flags, bidder, **part.settings)
     longer = AuctionNetDays(range(flags.budget_train_days), flags.impressions, flags.advertisers)
     usual, budgeted = (
@@ -55,7 +54,7 @@ def _run_part(
     return {"methods": summarise(evaluate(chosen, market, days.evaluation)), "losses": losses}
 
 
-def _introduction(flags: FlagValues, days: from_flags.Days) -> str:
+def _introduction(flags: FlagValues, days: Days) -> str:
     return (
         f"{flags.impressions:,} impressions a day; {flags.train_days} training days "
         f"({flags.budget_train_days} for qboost_budget); evaluation days: {len(days.evaluation)}; "
@@ -71,7 +70,7 @@ def run(flags: FlagValues) -> None:
         check_choice("population", name, POPULATIONS)
     from_flags.config_of(flags)
     from_flags.market_of(flags)
-    days = from_flags.generated_days(flags, trains=True)
+    days = generated_days(flags, trains=True)
     if min(int(day.name) for day in days.evaluation) < flags.budget_train_days:
         raise InputError("an evaluation day is also a training day; lower --budget_train_days")
     populations = make_populations(

@@ -4,7 +4,9 @@ from absl.flags import FlagValues
 
 from qboost_jax import files
 from qboost_jax.cli import comparison, flag_groups, from_flags, runtime, stored_policy, stressing
+from qboost_jax.cli.days import days_of
 from qboost_jax.cli.job import Job
+from qboost_jax.cli.runtime import say
 from qboost_jax.errors import InputError
 from qboost_jax.evaluation.summary import REFERENCE
 from qboost_jax.market.blocks import Layout
@@ -28,7 +30,7 @@ def run(flags: FlagValues) -> None:
         raise InputError("nothing to stress: give --policy, or --methods other than no_boost")
 
     fits = comparison.any_fitted(flags, names)
-    days = from_flags.days_of(flags, trains=fits, evaluates_all=True)
+    days = days_of(flags, trains=fits, evaluates_all=True)
     experiment = from_flags.experiment_of(flags, days, layout)
     chosen = {}
     if policy is not None:
@@ -41,7 +43,7 @@ def run(flags: FlagValues) -> None:
 
     with runtime.output("stress", flags, experiment.config) as folder:
         if finished.exists():
-            from_flags.say("this run is already finished")
+            say("this run is already finished")
             results = files.read_json(finished, *stressing.FIELDS)
         else:
             study, floor = experiment.study, flags.revenue_floor

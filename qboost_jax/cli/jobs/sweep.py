@@ -5,11 +5,12 @@ import numpy as np
 from absl.flags import FlagValues
 
 from qboost_jax import files
+from qboost_jax.boosts import methods
 from qboost_jax.cli import comparison, flag_groups, from_flags, runtime
+from qboost_jax.cli.days import days_of
 from qboost_jax.cli.job import Job
 from qboost_jax.evaluation.summary import Row, half_width
 from qboost_jax.evaluation.sweep import cell_studies, sweep
-from qboost_jax.learning import methods
 from qboost_jax.market.blocks import Layout
 from qboost_jax.reports import plots, tables
 
@@ -46,16 +47,14 @@ def _table(rows: list[Row]) -> tables.Table:
 def run(flags: FlagValues) -> None:
     mesh = runtime.start_devices(flags)
     from_flags.check_early(flags)
-    methods.learner_of(flags.method)
+    methods.trained(flags.method)
     baselines = [*methods.BASELINES, *(flags.methods or ())]
     for name in baselines:
         methods.parse(name)
     etas = from_flags.parsed(flags, "etas", float) or [flags.eta]
     xis = from_flags.parsed(flags, "xis", float) or [flags.xi]
     seeds = from_flags.parsed(flags, "seeds", int) or [flags.seed]
-    experiment = from_flags.experiment_of(
-        flags, from_flags.days_of(flags, trains=True), Layout(flags.chunk)
-    )
+    experiment = from_flags.experiment_of(flags, days_of(flags, trains=True), Layout(flags.chunk))
     study, days = experiment.study, experiment.eval_days
     cells = len(cell_studies(study, etas, xis, seeds))
     finished = runtime.folder_for("sweep", flags, experiment.config) / comparison.RESULTS

@@ -6,10 +6,12 @@ from pathlib import Path
 
 from absl.flags import FlagValues
 
+from qboost_jax.boosts import methods
 from qboost_jax.cli import comparison, flag_groups, from_flags, runtime
+from qboost_jax.cli.days import days_of
 from qboost_jax.cli.job import Job
+from qboost_jax.cli.runtime import say
 from qboost_jax.evaluation.summary import REFERENCE
-from qboost_jax.learning import methods
 from qboost_jax.learning.study import Study
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.blocks import Layout
@@ -27,7 +29,7 @@ def _train(flags: FlagValues, study: Study, saved: Path, folder: Path) -> Progre
     progress = checkpoints.restore(saved / "checkpoints", study.begin(flags.method))
     total, done = len(study.days), progress.days_done
     if done:
-        from_flags.say(f"resuming after day {done} of {total}")
+        say(f"resuming after day {done} of {total}")
     due = time.monotonic() + flags.checkpoint_seconds
     with (
         runtime.deferred_interrupt() as interrupted,
@@ -49,11 +51,11 @@ def _train(flags: FlagValues, study: Study, saved: Path, folder: Path) -> Progre
 def run(flags: FlagValues) -> None:
     layout = Layout(flags.chunk, runtime.start_devices(flags))
     from_flags.check_early(flags)
-    methods.learner_of(flags.method)
+    methods.trained(flags.method)
     names = list(dict.fromkeys((flags.method, *methods.BASELINES, *(flags.methods or ()))))
     for name in names:
         methods.parse(name)
-    experiment = from_flags.experiment_of(flags, from_flags.days_of(flags, trains=True), layout)
+    experiment = from_flags.experiment_of(flags, days_of(flags, trains=True), layout)
     study, saved = experiment.study, runtime.folder_for("train", flags, experiment.config)
 
     with runtime.output("train", flags, experiment.config) as folder:

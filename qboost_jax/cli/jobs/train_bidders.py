@@ -9,7 +9,9 @@ from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.bidders.offline.data import Transitions
 from qboost_jax.bidders.offline.loop import train_agent
 from qboost_jax.cli import flag_groups, from_flags, runtime
+from qboost_jax.cli.days import log_options
 from qboost_jax.cli.job import Job
+from qboost_jax.cli.runtime import say
 from qboost_jax.errors import InputError
 from qboost_jax.evaluation.bidder_scores import bidder_scores
 from qboost_jax.learning.bidder_data import logged_transitions, simulated_transitions
@@ -47,9 +49,9 @@ def _transitions(flags: FlagValues) -> Transitions:
     if flags.rl_data:
         return read_rl_data(flags.rl_data)
     if flags.log:
-        log = read_log(flags.log, flags.budget_scale, from_flags.log_options(flags))
+        log = read_log(flags.log, flags.budget_scale, log_options(flags))
         return logged_transitions(market, log.days.values())
-    from_flags.say(f"simulating {flags.train_days} days")
+    say(f"simulating {flags.train_days} days")
     sizes = [round(flags.impressions * factor) for factor in _SIZE_FACTORS]
     days = (AuctionNetDays([d], sizes[d // 8 % len(sizes)])[0] for d in range(flags.train_days))
     return simulated_transitions(market, days)

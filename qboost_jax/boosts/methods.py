@@ -8,11 +8,11 @@ from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.bsp_am import bsp_am
 from qboost_jax.boosts.myerson import myerson
 from qboost_jax.boosts.qboost import QBoost
+from qboost_jax.boosts.qboost_budget import qboost_budget
+from qboost_jax.boosts.qboost_robust import qboost_robust
 from qboost_jax.boosts.ramp import first_price
 from qboost_jax.errors import InputError
-from qboost_jax.learning.algorithm1 import Algorithm1
-from qboost_jax.learning.budget_learner import BudgetLearner, RobustLearner
-from qboost_jax.learning.learner import Learner
+from qboost_jax.pytrees import Tree
 
 #: Stand beside every trained method.
 BASELINES = ("no_boost", "uniform", "uniform_c")
@@ -27,15 +27,19 @@ FIXED: dict[str, Callable[[], BoostMethod]] = {
 }
 #: A few settings are searched for on training days.
 FITTED = ("uniform_tuned", "dual", "dual_robust", "msvv", "resolve")
-#: Have a network.
-TRAINED: dict[str, Learner] = {
-    "qboost": Algorithm1(QBoost()),
-    "qboost_no_c": Algorithm1(QBoost(project=False)),
-    "qboost_literal": Algorithm1(QBoost(literal=True)),
-    "qboost_literal_no_c": Algorithm1(QBoost(literal=True, project=False)),
-    "qboost_budget": BudgetLearner(),
-    "qboost_robust": RobustLearner(),
-    "qboost_truthful": RobustLearner(),
+#: The paper's network, in its variants.
+QBOOSTS = {
+    "qboost": QBoost(),
+    "qboost_no_c": QBoost(project=False),
+    "qboost_literal": QBoost(literal=True),
+    "qboost_literal_no_c": QBoost(literal=True, project=False),
+}
+#: Have a network; each makes the method from its params.
+TRAINED: dict[str, Callable[[Tree], BoostMethod]] = {
+    **{name: variant.method for name, variant in QBOOSTS.items()},
+    "qboost_budget": qboost_budget,
+    "qboost_robust": qboost_robust,
+    "qboost_truthful": qboost_robust,
 }
 #: Use the robust rule, and are fitted across bidders and errors.
 ROBUST = ("qboost_robust", "qboost_truthful", "dual_robust", "msvv", "resolve")
@@ -64,8 +68,8 @@ def twin(name: str) -> str:
     return name.replace(base, twins.get(base, base))
 
 
-def learner_of(name: str) -> Learner:
-    """How `name` is trained; refuses a method without a network."""
+def trained(name: str) -> Callable[[Tree], BoostMethod]:
+    """What makes `name` from its params; refuses a method without a network."""
     base = parse(name).base
     if base not in TRAINED:
         raise InputError(f"{name} has no network to train; choose from {', '.join(TRAINED)}")

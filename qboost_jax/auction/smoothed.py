@@ -1,0 +1,140 @@
+"""The optimum of a market with very many advertisers, between two certified bounds.
+
+Each pass shares every impression by a soft-max of `μ v + q`. That is a feasible allocation, so it
+gives a lower bound, and the same pass evaluates the dual of `optimum.py` at μ for an upper one.
+Each advertiser's μ then takes a Newton step of its own, and the temperature falls with the gap.
+"""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qboost_jax.auction.allocation import Optimum, Slab
+from qboost_jax.auction.candidates import look_up
+from qboost_jax.auction.clearing import Auction, rank
+from qboost_jax.threads import SMALL_STEPS
+
+TOLERANCE = 1.5e-3
+_ROUNDING = 2e-5  # Bounds widen by this share, to cover each slab's float32 sums.
+_MAX_PASSES = 400
+_FIRST_TAU, _COOLING = 0.15, 0.85  # τ is relative to an impression's highest `v + q`.
+_DAMPING, _MOMENTUM, _REACH = 0.8, 0.65, 2.0  # A step moves μ by at most `_REACH × τ`.
+_SHARES = (0.2, 0.5, 1.0)
+_TINY = 1e-30
+
+
+def feasible_exposure(logits: jax.Array, auction: Auction) -> jax.Array:
+    """A soft allocation that some lottery over slots reaches, `[rows, impressions]`.
+
+    Exposure is `Σ_k (w_k − w_{k+1}) y_k`, where `y_k` is the chance of a place among the first `k`.
+    Any `y_k ≤ 1` that sums to at most `k` will do: here, `exp(logits)` scaled up and capped at 1.
+    """
+    if auction.slots == 1:
+        weights = jnp.exp(logits - logits.max(axis=0))
+        return weights * (auction.weights[0] / weights.sum(axis=0))
+    holders, _ = rank(logits, auction.slots - 1)
+    row, rest, tails = jnp.arange(len(logits))[:, None], logits, []
+    for holder in (None, *holders):
+        rest = rest if holder is None else jnp.where(row == holder, -jnp.inf, rest)
+        tails.append(jax.nn.logsumexp(rest, axis=0))
+    exposure = jnp.zeros_like(logits)
+    for k, (upper, lower) in enumerate(itertools.pairwise((*auction.weights, 0.0)), 1):
+        scale = jnp.stack([np.log(k - capped) - tails[capped] for capped in range(k)]).max(axis=0)
+        chances = jnp.exp(jnp.minimum(logits + scale, 0))
+        exposure += (upper - lower) * chances / jnp.maximum(chances.sum(axis=0) / k, 1)
+    return exposure
+
+
+@functools.partial(jax.jit, static_argnames="auction", compiler_options=SMALL_STEPS)
+def _share_out(
+    slab: Slab, multipliers: jax.Array, tau: jax.Array, auction: Auction
+) -> tuple[jax.Array, jax.Array]:
+    """Each advertiser's value won and its slope in μ; each chunk's best worth and quality won.
+
+    The first two are the parts of a complex number, so that one scatter adds both.
+    """
+
+    def one_chunk(sums: jax.Array, chunk: Slab) -> tuple[jax.Array, jax.Array]:
+        assert chunk.advertisers is not None
+        worth = look_up(multipliers, chunk.advertisers) * chunk.values + chunk.quality
+        _, best = rank(worth, auction.slots)
+        sharpness = 1 / (tau * (chunk.values + chunk.quality).max(axis=0) + _TINY)
+        exposure = feasible_exposure(jnp.maximum((worth - best[0]) * sharpness, -1e4), auction)
+        won = exposure * chunk.values
+        slope = won * (1 - exposure) * jnp.minimum(chunk.values * sharpness, 1e6)
+        sums = sums.at[chunk.advertisers].add(
+            jax.lax.complex(won, slope), mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        totals = (auction.exposure * jnp.maximum(best, 0)).sum(), (exposure * chunk.quality).sum()
+        return sums, jnp.stack(totals)
+
+    return jax.lax.scan(one_chunk, jnp.zeros(len(multipliers), jnp.complex64), slab)
+
+
+class _Allocation(NamedTuple):
+    value: np.ndarray  # [advertisers] won
+    quality: float
+
+    def welfare(self, budgets: np.ndarray) -> float:
+        return float(np.minimum(self.value, budgets).sum() + self.quality)
+
+    def towards(self, other: "_Allocation", share: float) -> "_Allocation":
+        value = self.value + share * (other.value - self.value)
+        return _Allocation(value, self.quality + share * (other.quality - self.quality))
+
+
+def _one_pass(
+    slabs: Sequence[Slab], multipliers: np.ndarray, tau: float, auction: Auction
+) -> tuple[_Allocation, np.ndarray, float]:
+    """The soft allocation, the slopes of its values in μ, and the worth of the hard one."""
+    on_device = jax.device_put(multipliers.astype(np.float32))
+
+    def every_other(first: int) -> tuple[np.ndarray, np.ndarray]:
+        sums, totals = np.zeros(len(multipliers), complex), np.zeros(2)
+        for index in range(first, len(slabs), 2):
+            own, by_chunk = _share_out(slabs[index], on_device, np.float32(tau), auction)
+            sums += np.asarray(own)
+            totals += np.asarray(by_chunk).sum(axis=0, dtype=np.float64)
+        return sums, totals
+
+    with ThreadPoolExecutor(2) as pool:
+        sums, (best, quality) = map(np.add, *pool.map(every_other, (0, 1)))
+    return _Allocation(sums.real, quality), sums.imag, best
+
+
+def solve_smoothed(
+    slabs: Sequence[Slab], budgets: np.ndarray, auction: Auction, tolerance: float = TOLERANCE
+) -> Optimum:
+    """Narrows the bounds to `tolerance`, given finite `budgets`. They hold if it stops short."""
+    mu, tau = (budgets > 0).astype(np.float64), _FIRST_TAU
+    velocity = last_miss = np.zeros_like(mu)
+    found, mixture = Optimum(0.0, np.inf, mu), _Allocation(np.zeros_like(mu), 0.0)
+    for _ in range(_MAX_PASSES):
+        soft, slope, best = _one_pass(slabs, mu, tau, auction)
+        dual = float(best + ((1 - mu) * budgets).sum())
+        if dual * (1 + _ROUNDING) < found.upper:
+            found = found._replace(upper=dual * (1 + _ROUNDING), multipliers=mu)
+        # Passes overshoot in turn, so a mixture with the earlier ones keeps the budgets better.
+        mixtures = [mixture.towards(soft, share) for share in _SHARES]
+        mixture = max(mixtures, key=lambda allocation: allocation.welfare(budgets))
+        found = found._replace(lower=max(found.lower, mixture.welfare(budgets) * (1 - _ROUNDING)))
+        if found.upper - found.lower <= tolerance * found.upper:
+            break
+
+        lost_to_softness = best - (mu * soft.value).sum() - soft.quality
+        if lost_to_softness > (dual - soft.welfare(budgets)) / 3:
+            tau *= _COOLING
+        miss = np.log((budgets + _TINY) / (soft.value + _TINY))
+        step = _DAMPING * miss * (soft.value + _TINY) / (np.maximum(slope, 0) + _TINY)
+        velocity = np.clip(step, -_REACH * tau, _REACH * tau) + _MOMENTUM * velocity * (
+            miss * last_miss >= 0
+        )
+        moved = np.clip(mu + velocity, 0, 1).astype(np.float32).astype(np.float64)
+        mu, velocity, last_miss = moved, moved - mu, miss
+    return found

@@ -1,0 +1,234 @@
+"""Boosts, auctions and books one chunk of impressions, in either layout."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qboost_jax import pytrees
+from qboost_jax.auction.budgets import Total, clear_within_budgets
+from qboost_jax.auction.candidate_budgets import NEVER, Auctions, clear_candidates
+from qboost_jax.auction.candidates import add_rows, holders_of, look_up, of_rows
+from qboost_jax.auction.clearing import Outcome, of_winner, per_advertiser
+from qboost_jax.auction.offers import spelled_out
+from qboost_jax.bidders.base import Ledger
+from qboost_jax.boosts.base import BoostMethod, Cleared, Lots
+from qboost_jax.boosts.context import Context
+from qboost_jax.market import estimates, quality
+from qboost_jax.market.blocks import Block, Chunk, Terms
+from qboost_jax.market.panels import Panel
+from qboost_jax.market.quality import Goods, Place
+from qboost_jax.market.rules import Market
+from qboost_jax.pytrees import Node, Tree
+
+
+class Live(Node):
+    """What changes from chunk to chunk."""
+
+    spent: Total  # [n]
+    cutoffs: jax.Array  # [n] the first impression of the open tick that each sits out, or `NEVER`
+    lowest_ratio: jax.Array  # [] of bid to value; inf before any
+    tally: Ledger  # of the open tick
+    method: Tree
+
+
+class Standing(NamedTuple):
+    """What holds throughout a tick."""
+
+    context: Context
+    columns: list[jax.Array]  # each [n]: CPA, quality score and multiplier
+    table: jax.Array  # [n, 3] the same, so that one look-up finds all three
+
+
+def standing_of(terms: Terms, context: Context, tally: Ledger) -> Standing:
+    columns = [terms.cpas, tally.scores, tally.multipliers]
+    return Standing(context, columns, jnp.stack(columns, axis=-1))
+
+
+class Sales(NamedTuple):
+    """One panel's sales, `[slots, impressions]`."""
+
+    winner: jax.Array  # its row
+    price: jax.Array
+    exposed: jax.Array
+    converted: jax.Array
+    in_market: jax.Array  # [rows, impressions]
+
+
+def blank_sales(market: Market, block: Block) -> list[Sales]:
+    """Room for a block's sales."""
+
+    def blank(chunks: int, rows: int, width: int) -> Sales:
+        shapes = [(chunks, market.auction.slots, width)] * 4 + [(chunks, rows, width)]
+        kinds = (np.int32, np.float32, bool, bool, bool)
+        return Sales._make(
+            np.zeros(market.eta.shape + s, k) for s, k in zip(shapes, kinds, strict=True)
+        )
+
+    return [blank(*panel.p_values.shape) for panel in block.chunks.panels]
+
+
+class _Offered(NamedTuple):
+    """A panel before its auctions."""
+
+    place: Place
+    goods: Goods
+    errors: jax.Array | None
+    lots: Lots
+    auctions: Auctions
+
+
+def _offer(
+    market: Market,
+    method: BoostMethod,
+    terms: Terms,
+    standing: Standing,
+    live: Live,
+    chunk: Chunk,
+    panel: Panel,
+) -> _Offered:
+    place = quality.place_of(chunk, panel)
+    own = [x[:, None] for x in standing.columns]
+    if panel.advertisers is not None:
+        found = look_up(standing.table, panel.advertisers)
+        own = pytrees.in_memory(list(jnp.moveaxis(found, -1, 0)), chunk.tick >= 0)
+    cpas, scores, multipliers = own
+    goods = quality.goods(market, terms, place, panel, cpas, scores)
+    errors = estimates.errors(market, terms, place, goods.values.shape)
+    lots = Lots(
+        values=estimates.scaled(goods.values, errors),
+        quality=jnp.where(method.uses_quality, goods.quality, 0),
+        present=goods.present,
+        tick=chunk.tick,
+        index=chunk.part,
+        chunks=chunk.chunks,
+        advertisers=panel.advertisers,
+        positions=panel.positions,
+        chunk_width=sum(each.p_values.shape[1] for each in chunk.panels),
+    )
+    offer = method.step(method.params, live.method, standing.context, lots)
+    boosts, reserves, ramp = spelled_out(offer, goods.values.shape)
+    bids = multipliers * goods.p_values
+    if market.bidder.logged and panel.bids is not None:
+        bids = panel.bids
+    bidding = goods.present & ~jnp.isnan(bids)
+    auctions = Auctions(
+        bids, lots.quality, boosts, reserves, bidding, ramp, panel.advertisers, place.positions
+    )
+    return _Offered(place, goods, errors, lots, auctions)
+
+
+def _clear_dense(
+    market: Market, terms: Terms, live: Live, auctions: Auctions
+) -> tuple[Live, list[Outcome], list[jax.Array]]:
+    width, in_market = len(auctions.positions), live.cutoffs == NEVER
+    bidding = auctions.bidding & in_market[:, None]
+    limit = jnp.where(market.hard_budgets, live.spent.left_of(terms.budgets), jnp.inf)
+    outcome, spend, cutoff = clear_within_budgets(
+        *auctions[:4], bidding, limit, market.auction, auctions.ramp
+    )
+    live = live.replace(
+        spent=live.spent.plus(spend),
+        cutoffs=jnp.where(cutoff < width, auctions.positions[0] + cutoff, live.cutoffs),
+        tally=live.tally.replace(spend=live.tally.spend + spend),
+    )
+    return live, [outcome], [bidding & (jnp.arange(width) < cutoff[:, None])]
+
+
+def _clear_candidates(
+    market: Market, terms: Terms, live: Live, auctions: list[Auctions]
+) -> tuple[Live, list[Outcome], list[jax.Array]]:
+    def spent_by(advertisers: jax.Array) -> Total:
+        return Total(*(look_up(part, advertisers) for part in live.spent))
+
+    def left_of(advertisers: jax.Array) -> jax.Array:
+        left = spent_by(advertisers).left_of(look_up(terms.budgets, advertisers))
+        return jnp.where(market.hard_budgets, left, jnp.inf)
+
+    (outcomes, active, charges), cutoffs = clear_candidates(
+        auctions, left_of, live.cutoffs, market.auction
+    )
+    payers = charges.last_payer
+    totals = spent_by(jnp.maximum(payers, 0)).plus(charges.so_far)
+    spent = jax.tree.map(
+        lambda old, new: old.at[payers].set(new, mode="drop", wrap_negative_indices=False),
+        live.spent,
+        totals,
+    )
+    tally = live.tally.replace(spend=add_rows(live.tally.spend, charges.so_far, payers))
+    return live.replace(spent=spent, cutoffs=cutoffs, tally=tally), outcomes, active
+
+
+def _is_faulty(auctions: Auctions, present: jax.Array) -> jax.Array:
+    """Whether an offer is not finite, or would let a higher bid rank lower."""
+    amounts, ramp = auctions.boosts + auctions.reserves, auctions.ramp
+    if ramp is not None:
+        sound = (ramp.bonuses >= 0) & (ramp.knees >= 0) & (ramp.soft_floors >= 0)
+        amounts = jnp.where(sound, amounts + ramp.bonuses + ramp.knees, jnp.nan)
+    return ~jnp.isfinite(jnp.where(present, amounts, 0).sum())
+
+
+def _book(
+    market: Market, tally: Ledger, offered: _Offered, cleared: Cleared, users: quality.Reactions
+) -> Ledger:
+    goods, errors, advertisers = offered.goods, offered.errors, offered.lots.advertisers
+    winner, price = cleared.outcome
+    p_values_won = market.auction.exposure * of_winner(goods.p_values, winner)
+    errors_won = None if errors is None else of_winner(errors, winner)
+    won = {
+        "wins": jnp.ones_like(price),
+        "expected_conversions": p_values_won,
+        "estimated_conversions": estimates.scaled(p_values_won, errors_won),
+        "quality": market.auction.exposure * of_winner(goods.quality, winner),
+        "conversions": users.converted.astype(jnp.float32),
+        "score_change": users.score_change,
+    }
+    if advertisers is None:
+        totals = per_advertiser(jnp.stack(list(won.values()), axis=-1), winner, len(tally.wins))
+        sums = {name: getattr(tally, name) + x for name, x in zip(won, totals.T, strict=True)}
+    else:
+        winners = holders_of(winner, advertisers)
+        sums = {name: add_rows(getattr(tally, name), x, winners) for name, x in won.items()}
+    if advertisers is None or market.bidder.logged:  # Otherwise `close_tick` works them out.
+        sums["bids"] = add_rows(tally.bids, cleared.bids, advertisers)
+    return tally.replace(
+        **sums,
+        faults=tally.faults + _is_faulty(offered.auctions, goods.present),
+        least_cost=tally.least_cost + price[-1].sum(),
+        reach=add_rows(tally.reach, jnp.where(cleared.active, goods.p_values, 0), advertisers),
+    )
+
+
+def clear_chunk(
+    market: Market,
+    method: BoostMethod,
+    terms: Terms,
+    standing: Standing,
+    live: Live,
+    chunk: Chunk,
+) -> tuple[Live, list[Sales]]:
+    """The state after the chunk, and each panel's sales."""
+    if chunk.panels[0].advertisers is not None:
+        chunk = pytrees.in_memory(chunk, chunk.tick >= 0)
+    offers = [_offer(market, method, terms, standing, live, chunk, p) for p in chunk.panels]
+    auctions = [offered.auctions for offered in offers]
+    if auctions[0].advertisers is None:
+        live, outcomes, actives = _clear_dense(market, terms, live, auctions[0])
+    else:
+        live, outcomes, actives = _clear_candidates(market, terms, live, auctions)
+
+    sales = []
+    for offered, outcome, active in zip(offers, outcomes, actives, strict=True):
+        lots, bids = offered.lots, jnp.where(active, offered.auctions.bids, 0)
+        cleared = Cleared(lots, bids, active, outcome)
+        users = quality.react(market, terms, offered.place, offered.goods, outcome.winner)
+        ratios = jnp.where(active & (lots.values > 0), bids / lots.values, jnp.inf)
+        live = live.replace(
+            lowest_ratio=jnp.minimum(live.lowest_ratio, ratios.min()),
+            tally=_book(market, live.tally, offered, cleared, users),
+            method=method.observe(method.params, live.method, standing.context, cleared),
+        )
+        in_market = offered.place.positions < of_rows(live.cutoffs, lots.advertisers)
+        sales.append(Sales(*outcome, users.exposed, users.converted, in_market))
+    return live, sales
