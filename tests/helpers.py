@@ -7,12 +7,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 
 import qboost_jax as qb
+from qboost_jax.auction.candidates import of_rows
 from qboost_jax.bidders.cpa import cpa
+from qboost_jax.market import quality
 from qboost_jax.market.blocks import Layout
-from qboost_jax.market.traffic import Tick
+from qboost_jax.market.traffic import Advertisers, Candidates, Day, Requests, Tick
 
 ROOT = Path(__file__).parents[1]
 SIZE = 3000
@@ -45,6 +48,52 @@ def with_bids(original, seed=0):
         for t in original.ticks()
     ]
     return with_ticks(original, scattered)
+
+
+@jax.jit
+def goods(market, terms, chunk, scores):
+    """Of a dense chunk."""
+    (panel,) = chunk.panels
+    own = (of_rows(x, None) for x in (terms.cpas, scores))
+    return quality.goods(market, terms, quality.place_of(chunk, panel), panel, *own)
+
+
+#: How many of a listed day's requests have each length. All such days then have the same panels.
+LENGTHS = np.bincount([1] * 20 + [2] * 30 + [3] * 40 + [9] * 7 + [40] * 3)
+COUNTS = (70, 0, 110, 1, 45)
+WIDE = 90
+
+
+def listed_day(seed=0, grid=None):
+    """A log's day with candidate lists of very unequal length, missing bids and small budgets.
+
+    With a `grid`, amounts are multiples of it, so that scores tie and float32 is exact.
+    """
+    rng = np.random.default_rng(seed)
+    popularity = rng.dirichlet(np.full(WIDE, 0.7)) + 1e-3
+
+    def amounts(high, size):
+        drawn = rng.uniform(0, high, size)
+        return (drawn if grid is None else np.round(drawn / grid) * grid).astype(np.float32)
+
+    def tick(count):
+        lengths = rng.choice(len(LENGTHS), count, p=LENGTHS / LENGTHS.sum())
+        lists = [rng.choice(WIDE, k, False, popularity / popularity.sum()) for k in lengths]
+        who = np.concatenate([np.sort(each) for each in lists] + [[]]).astype(np.int32)
+        bids = np.where(rng.random(len(who)) < 0.05, np.float32("nan"), amounts(2, len(who)))
+        return Requests(lengths, who, amounts(1, len(who)), bids, amounts(0.5, len(who)))
+
+    ticks = [tick(count) for count in COUNTS]
+    budgets = amounts(1, WIDE) * rng.choice([1.0, 2, 4, 16], WIDE)
+    names, cpas = tuple(f"c{i}" for i in range(WIDE)), rng.choice([1.0, 2.0], WIDE)
+    return Day(
+        name=str(seed),
+        advertisers=Advertisers(names, budgets, cpas, np.arange(WIDE) % 3),
+        counts=np.array(COUNTS),
+        mean_p_values=np.full(WIDE, 0.5),
+        size=1.0,
+        ticks=Candidates(lambda: iter(ticks), sum(COUNTS), WIDE, LENGTHS),
+    )
 
 
 def results(folder):

@@ -47,7 +47,9 @@ def test_online_lp_matches_a_sort():
     p_values, prices = rng.uniform(0, 2e-3, (4, 3000, 4)), rng.uniform(0.02, 0.1, (4, 3000))
     categories, cpas = np.array([0, 0, 1, 1]), np.array([60, 130, 90, 100.0])
     bidder = online_lp.online_lp(
-        online_lp.price_table(zip(range(4), p_values, prices, strict=True), 4, categories, 130)
+        online_lp.price_table(
+            zip(range(4), p_values, prices, [None] * 4, strict=True), 4, categories, 130
+        )
     )
     _, history = play(qb.make_bidders("cpa", helpers.day()))
     history = jax.tree.map(lambda x: x[:4], history)

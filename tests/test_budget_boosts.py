@@ -17,9 +17,7 @@ from qboost_jax.boosts.dual import dual
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.learning.teacher import balance
 from qboost_jax.market.blocks import pack
-from qboost_jax.market.day import run_day
-from qboost_jax.market.prices import chunks_sold
-from qboost_jax.market.quality import goods
+from qboost_jax.market.day import chunks_sold, run_day
 from qboost_jax.market.traffic import Tick
 from qboost_jax.serving.export import export_policy
 from qboost_jax.theory.check import is_competitive
@@ -146,10 +144,10 @@ def test_with_reserves_nobody_pays_above_a_bid_or_a_budget(policies):
     policy = policies["qboost_budget"]
     costly = dataclasses.replace(policy, params=policy.params._replace(knobs=Knobs(0.1, 1.5, 1.0)))
     spend = np.zeros(48)
-    for chunk, sales in chunks_sold(day, run_day(market, costly.method, day, keep_sales=True)):
+    for chunk, (sales,) in chunks_sold(day, run_day(market, costly.method, day, keep_sales=True)):
         (sold,) = np.nonzero(sales.winner[0] >= 0)
         winner, price = sales.winner[0, sold], sales.price[0, sold]
-        assert (price <= chunk.bids[winner, sold]).all()
+        assert (price <= chunk.panels[0].bids[winner, sold]).all()
         np.add.at(spend, winner, price)
     assert (spend <= day.day.advertisers.budgets).all()
     assert (spend > 0.95 * day.day.advertisers.budgets).sum() > 5
@@ -159,11 +157,11 @@ def served_day(policy, market, day, history):
     """Yields each tick's serving state and requests, as a platform would make them."""
     who, state = day.day.advertisers, None
     chunks = [
-        jax.tree.map(lambda x, k=k: x[k], b)
-        for b in jax.device_get(day.blocks)
-        for k in np.flatnonzero(b.chunks)
+        jax.tree.map(lambda x, k=k: x[k], b.chunks)
+        for b in jax.device_get(list(day.blocks))
+        for k in np.flatnonzero(b.chunks.chunks)
     ]
-    unit, worth_of = 0.01 * (who.cpas * day.day.mean_p_values).mean(), jax.jit(goods)
+    unit, worth_of = 0.01 * (who.cpas * day.day.mean_p_values).mean(), helpers.goods
     for tick, count in enumerate(day.day.counts):
         parts = [
             worth_of(market, day.terms, c, history.scores[tick]) for c in chunks if c.tick == tick

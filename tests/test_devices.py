@@ -63,7 +63,9 @@ def test_the_training_loop_lowers_for_cuda_and_tpu(name):
 
     def training_block(market, train, terms, block):
         method = steps.explorer(market, train, terms)
-        state, _ = advance(market, method, tick.start_day(market, method, terms), terms, block)
+        state, _ = advance(
+            market, method, tick.start_day(market, method, terms), None, terms, block
+        )
         return jax.tree.leaves(steps.finish(market, train, state))
 
     lowered = export.export(jax.jit(training_block), platforms=("cuda", "tpu"))(

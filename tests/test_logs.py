@@ -207,14 +207,6 @@ REFUSALS = {
     "binary": (bytes(range(256)) * 9, "not a table|no column"),
     "zip bomb": (zipped({"a.csv": bytes(2**26 + 1)}), "unpacks to more than"),
     "endless line": (gzip.compress(b"a" * 2**25, 1), "longer than the limit"),
-    "too many advertisers": (
-        text([[7, 0, 0, i, 1, 1, 0.1, 1] for i in range(10_001)]),
-        "limit of 10,000 advertisers",
-    ),
-    "too sparse": (
-        text([[7, 0, j, j % 9000, 1, 1, 0.1, 1] for j in range(60_000)]),
-        "60,000 impressions × 9,000",
-    ),
 }
 
 

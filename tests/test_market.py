@@ -15,14 +15,11 @@ from qboost_jax.bidders.cpa import logged
 from qboost_jax.bidders.pid import pid
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.uniform import uniform_tuned
-from qboost_jax.market import quality
 from qboost_jax.market.accounts import accounts
-from qboost_jax.market.blocks import Layout, ahead, pack, stream
-from qboost_jax.market.day import run_day
-from qboost_jax.market.prices import chunks_sold
+from qboost_jax.market.blocks import Layout, pack, stream
+from qboost_jax.market.day import chunks_sold, run_day
 from qboost_jax.market.traffic import Tick
-
-goods = jax.jit(quality.goods)
+from qboost_jax.threads import ahead
 
 
 def test_generated_days_are_auctionnets(shared):
@@ -118,9 +115,9 @@ def test_quality_follows_the_papers_rules():
     np.testing.assert_allclose(reports, reports.round(), atol=1e-4)
 
     unit, matches, chances = 0.01 * day.day.mean_p_values.mean(), [], 0
-    for chunk, sales in chunks_sold(day, run):
+    for chunk, (sales,) in chunks_sold(day, run):
         scores = history.scores[chunk.tick]
-        worth = jax.device_get(goods(market, day.terms, chunk, scores))
+        worth = jax.device_get(helpers.goods(market, day.terms, chunk, scores))
         points = worth.quality / (3 * unit)
         matches.append((points - scores[:, None])[worth.present])
         (sold,) = np.nonzero(sales.winner[0] >= 0)

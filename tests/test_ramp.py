@@ -11,7 +11,7 @@ import qboost_jax as qb
 from qboost_jax.auction.budgets import clear_within_budgets
 from qboost_jax.auction.offers import Ramp
 from qboost_jax.boosts.context import News, before_the_day, open_next
-from qboost_jax.boosts.ramp import RampKnobs, take
+from qboost_jax.boosts.ramp import RampKnobs
 
 SEEDS = st.integers(0, 2**31)
 WEIGHTS = (1.0, 0.5, 0.25)
@@ -32,7 +32,7 @@ def context(spend, value_won, budgets=10.0):
 @jax.jit
 def _offer(knobs, multipliers, spend, values, quality):
     lots = qb.Lots(values.T, quality.T, values.T >= 0, 0, 0, 1)
-    offer = knobs.budget_aware_offer(multipliers, context(spend, 1.0), lots)
+    offer = knobs.budget_aware_offer(lots.of(multipliers), context(spend, 1.0), lots)
     return jax.tree.map(lambda x: jax.numpy.broadcast_to(x, values.T.shape).T, offer)
 
 
@@ -141,5 +141,5 @@ def test_the_rule_eases_only_while_the_market_pays_well():
 
 def test_the_take_leaves_out_advertisers_whose_spend_cannot_be_told():
     budgets = np.array([10, 10, np.inf, 1e12, 0], np.float32)
-    assert take(context(0.8, np.array([1, 1, 1, 1, 0], np.float32), budgets)) == pytest.approx(0.8)
-    assert take(context(0.0, 0.0)) == 0
+    assert context(0.8, np.array([1, 1, 1, 1, 0], np.float32), budgets).take == pytest.approx(0.8)
+    assert context(0.0, 0.0).take == 0

@@ -103,13 +103,17 @@ def solve(
     budgets: ArrayLike,
     auction: Auction = SECOND_PRICE,
     tolerance: float = 3e-4,
+    near: np.ndarray | None = None,
 ) -> Optimum:
-    """Narrows the bounds to `tolerance`, relative. They stay valid if it stops short."""
+    """Narrows the bounds to `tolerance`, relative. They stay valid if it stops short.
+
+    `smoothed.py` has a tolerance of its own, and starts from the multipliers `near` if given.
+    """
     offered = value_on_offer(slabs, np.size(budgets))
     # A budget above all the value on offer never binds; the cap keeps the dual finite.
     budgets = np.minimum(np.asarray(budgets, np.float64), 2 * offered)
     if slabs[0].advertisers is not None and len(budgets) > _FEW_ADVERTISERS:
-        return solve_smoothed(slabs, budgets, auction)
+        return solve_smoothed(slabs, budgets, auction, near)
     search = _Search(slabs, budgets, auction)
     _, excess = search.visit(np.ones_like(budgets))
     lower = search.upper - np.maximum(excess, 0).sum()

@@ -23,7 +23,8 @@ from qboost_jax.threads import SMALL_STEPS
 TOLERANCE = 1.5e-3
 _ROUNDING = 2e-5  # Bounds widen by this share, to cover each slab's float32 sums.
 _MAX_PASSES = 400
-_FIRST_TAU, _COOLING = 0.15, 0.85  # τ is relative to an impression's highest `v + q`.
+_FIRST_TAU, _NEAR_TAU = 0.15, 0.025  # Relative to an impression's highest `v + q`.
+_COOLING = 0.85
 _DAMPING, _MOMENTUM, _REACH = 0.8, 0.65, 2.0  # A step moves μ by at most `_REACH × τ`.
 _SHARES = (0.2, 0.5, 1.0)
 _TINY = 1e-30
@@ -109,10 +110,10 @@ def _one_pass(
 
 
 def solve_smoothed(
-    slabs: Sequence[Slab], budgets: np.ndarray, auction: Auction, tolerance: float = TOLERANCE
+    slabs: Sequence[Slab], budgets: np.ndarray, auction: Auction, near: np.ndarray | None = None
 ) -> Optimum:
-    """Narrows the bounds to `tolerance`, given finite `budgets`. They hold if it stops short."""
-    mu, tau = (budgets > 0).astype(np.float64), _FIRST_TAU
+    """Narrows the bounds to `TOLERANCE`, given finite `budgets`. They hold if it stops short."""
+    mu, tau = ((budgets > 0) * 1.0, _FIRST_TAU) if near is None else (near, _NEAR_TAU)
     velocity = last_miss = np.zeros_like(mu)
     found, mixture = Optimum(0.0, np.inf, mu), _Allocation(np.zeros_like(mu), 0.0)
     for _ in range(_MAX_PASSES):
@@ -124,7 +125,7 @@ def solve_smoothed(
         mixtures = [mixture.towards(soft, share) for share in _SHARES]
         mixture = max(mixtures, key=lambda allocation: allocation.welfare(budgets))
         found = found._replace(lower=max(found.lower, mixture.welfare(budgets) * (1 - _ROUNDING)))
-        if found.upper - found.lower <= tolerance * found.upper:
+        if found.upper - found.lower <= TOLERANCE * found.upper:
             break
 
         lost_to_softness = best - (mu * soft.value).sum() - soft.quality

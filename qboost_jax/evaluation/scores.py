@@ -35,7 +35,9 @@ class DayScorer:
         seen = np.asarray(run.state.history.scores)
         key = (hashlib.sha1(seen.data).digest(), float(market.budget_factor))
         if key not in self._optima:
-            self._optima[key] = hindsight(market, self.day, seen)
+            first = next(iter(self._optima.copy()), None)  # Other threads may be adding to it.
+            near = self._optima[first].optimum.multipliers if first and first[1] == key[1] else None
+            self._optima[key] = hindsight(market, self.day, seen, near)
         return DayScore(self.day.day.name, accounts(market, self.day, run), self._optima[key])
 
 

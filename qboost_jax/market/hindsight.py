@@ -43,8 +43,13 @@ def welfare_by_tick(values: np.ndarray, quality: np.ndarray, budgets: np.ndarray
     return np.minimum(values.cumsum(axis=0), budgets).sum(axis=1) + quality.sum(axis=1).cumsum()
 
 
-def hindsight(market: Market, day: Packed, scores: np.ndarray) -> Hindsight:
-    """Solves a replayable day, given the `[ticks, advertisers]` quality scores of a run."""
+def hindsight(
+    market: Market, day: Packed, scores: np.ndarray, near: np.ndarray | None = None
+) -> Hindsight:
+    """Solves a replayable day, given the `[ticks, advertisers]` quality scores of a run.
+
+    `near` are the multipliers of the same day with other scores.
+    """
     without_bidders = market.replace(bidder=None)  # One compilation then serves all bidders.
     terms, on_device = day.terms, scores
     if jax.device_count() == 1:
@@ -62,7 +67,7 @@ def hindsight(market: Market, day: Packed, scores: np.ndarray) -> Hindsight:
                 yield to_host(slab) if day.lists_candidates and day.layout.mesh else slab
 
     slabs, budgets = Spool(made()), market.budgets_of(day.day)
-    optimum = solve(slabs, budgets, market.auction)
+    optimum = solve(slabs, budgets, market.auction, near=near)
     multipliers = optimum.multipliers.astype(np.float32)
     values, quality = np.zeros(scores.shape), np.zeros((len(scores), 1))
     for slab, tick in zip(slabs, ticks, strict=True):

@@ -2,9 +2,6 @@
 
 import functools
 import itertools
-import os
-import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -13,23 +10,13 @@ from pyarrow import csv as arrow_csv
 
 import qboost_jax as qb
 from qboost_jax.bidders.cpa import cpa
-from qboost_jax.cli.benchmarks.timing import Figures, peak_gigabytes, seconds, timed
+from qboost_jax.cli.benchmarks.timing import Figures, command, peak_gigabytes, seconds, timed
 from qboost_jax.cli.benchmarks.training import normals_seconds
 from qboost_jax.logs.writer import log_writer
 from qboost_jax.market.auctionnet import FULL_SIZE
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
 from qboost_jax.serving.policy import ServingState
-
-_MEASURED_JOB = """
-import sys
-from experiments import cli
-from qboost_jax.cli.benchmarks.timing import peak_gigabytes
-try:
-    cli.main()
-finally:
-    print(peak_gigabytes())
-"""
 
 
 def evaluation(scale: float) -> Figures:
@@ -46,22 +33,6 @@ def evaluation(scale: float) -> Figures:
         "normals, s": normals,
         "ours / normals": ours / normals,
     }
-
-
-def _command(folder: Path, *arguments: str) -> tuple[float, float]:
-    """The wall time and peak memory of one command, with a compilation cache under `folder`."""
-    out_dir = tempfile.mkdtemp(dir=folder)
-    command = [sys.executable, "-c", _MEASURED_JOB, *arguments, f"--out_dir={out_dir}"]
-    environment = {**os.environ, "XDG_CACHE_HOME": str(folder)}
-    done: list[subprocess.CompletedProcess] = []
-    took = seconds(
-        lambda: done.append(
-            subprocess.run(command, capture_output=True, text=True, env=environment)
-        )
-    )
-    if done[0].returncode:
-        raise qb.InputError(f"`{' '.join(arguments)}` failed: {done[0].stderr[-500:]}")
-    return took, float(done[0].stdout.split()[-1])
 
 
 def _scan(path: Path) -> int:
@@ -87,8 +58,8 @@ def log(scale: float) -> Figures:
                 append(market, day, run_day(market, qb.baseline("no_boost"), day, keep_sales=True))
             arguments = ("evaluate", f"--log={path}")
             if not figures:
-                _command(Path(scratch), *arguments)
-            figures[f"{label}, s"], figures[f"{label}, peak GB"] = _command(
+                command(Path(scratch), *arguments)
+            figures[f"{label}, s"], figures[f"{label}, peak GB"] = command(
                 Path(scratch), *arguments
             )
         figures |= {
@@ -106,11 +77,11 @@ def sweep(scale: float) -> Figures:
     size = ("--flagfile=quick", f"--impressions={max(round(20_000 * scale), 500)}")
     etas, xis = ("0.5", "0.75", "0.9"), ("0.1", "1", "10")
     with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
-        together, peak = _command(
+        together, peak = command(
             Path(one), "sweep", *size, f"--etas={','.join(etas)}", f"--xis={','.join(xis)}"
         )
         apart = sum(
-            _command(Path(other), "train", *size, f"--eta={eta}", f"--xi={xi}")[0]
+            command(Path(other), "train", *size, f"--eta={eta}", f"--xi={xi}")[0]
             for eta, xi in itertools.product(etas, xis)
         )
     return {

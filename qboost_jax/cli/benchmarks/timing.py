@@ -1,9 +1,12 @@
 """Clocks and memory gauges."""
 
 import importlib.util
+import os
 import re
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -11,10 +14,23 @@ from typing import TypeAlias
 
 import jax
 
+from qboost_jax.errors import InputError
+
 #: Measurements by name; each name ends with its unit.
 Figures: TypeAlias = dict[str, float]
 
 HAS_TORCH = importlib.util.find_spec("torch") is not None
+
+
+_MEASURED_JOB = """
+import sys
+from experiments import cli
+from qboost_jax.cli.benchmarks.timing import peak_gigabytes
+try:
+    cli.main()
+finally:
+    print(peak_gigabytes())
+"""
 
 
 def seconds(action: Callable[[], object]) -> float:
@@ -40,3 +56,17 @@ def peak_gigabytes() -> float:
     import resource
 
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def command(folder: Path, *arguments: str) -> tuple[float, float]:
+    """The wall time and peak memory of one command, with a compilation cache under `folder`."""
+    out_dir = tempfile.mkdtemp(dir=folder)
+    line = [sys.executable, "-c", _MEASURED_JOB, *arguments, f"--out_dir={out_dir}"]
+    environment = {**os.environ, "XDG_CACHE_HOME": str(folder)}
+    done: list[subprocess.CompletedProcess] = []
+    took = seconds(
+        lambda: done.append(subprocess.run(line, capture_output=True, text=True, env=environment))
+    )
+    if done[0].returncode:
+        raise InputError(f"`{' '.join(arguments)}` failed: {done[0].stderr[-500:]}")
+    return took, float(done[0].stdout.split()[-1])
