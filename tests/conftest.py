@@ -14,6 +14,12 @@ ROOT = Path(__file__).parents[1]
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
 
+# Most of the suite's time is compilation, which XLA's older emitters cut by a third. An unknown
+# flag would abort the process, so it is given only to the release that is known to have it.
+if jax.__version__.startswith("0.10."):
+    flag = "--xla_cpu_use_fusion_emitters=false"
+    os.environ["XLA_FLAGS"] = f"{flag} {os.environ.get('XLA_FLAGS', '').replace(flag, '')}".strip()
+
 # Workers and the commands that they start share one compilation cache.
 _CACHE = ROOT / ".pytest_cache" / "compiled"
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(_CACHE)

@@ -60,7 +60,7 @@ def goods(market, terms, chunk, scores):
 
 #: How many of a listed day's requests have each length. All such days then have the same panels.
 LENGTHS = np.bincount([1] * 20 + [2] * 30 + [3] * 40 + [9] * 7 + [40] * 3)
-COUNTS = (70, 0, 110, 1, 45)
+COUNTS = (70, 110, 0, 1, 45)
 WIDE = 90
 
 

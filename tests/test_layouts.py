@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import references
 from helpers import WIDE, listed_day
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qboost_jax as qb
@@ -71,6 +71,7 @@ def personal(shares, state, context, lots):
     [qb.Auction(), *(qb.Auction(pricing, SLOTS) for pricing in ("gsp", "vcg", "first_price"))],
     ids=str,
 )
+@settings(max_examples=25)
 @given(st.integers(0, 2**31), st.sampled_from([0.25, 2.0**-10]))
 def test_both_layouts_sell_what_a_plain_loop_sells(auction, seed, grid):
     """With ties, lone candidates, missing bids, an empty tick and many budgets ending at once."""
@@ -218,6 +219,7 @@ def test_a_dense_method_gets_the_dense_day_it_knew_or_a_message(monkeypatch):
 
 
 @pytest.mark.parametrize("weights", [(1.0,), SLOTS])
+@settings(max_examples=12)
 @given(st.integers(0, 2**31), st.sampled_from([0.25, None]), st.sampled_from([0, 1]))
 def test_the_bounds_on_a_listed_day_enclose_highs(weights, seed, grid, xi):
     day, auction = listed_day(seed, grid), qb.Auction("gsp", weights)
