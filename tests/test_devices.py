@@ -75,3 +75,15 @@ def test_the_training_loop_lowers_for_cuda_and_tpu(name):
     assert "custom_call" not in lowered.mlir_module().replace(
         "custom_call @cu_threefry", ""
     ).replace("custom_call @mhlo.", "")
+
+
+def test_candidate_lists_are_sharded_too(job, tmp_path):
+    flags = (
+        "--market=marketplace", "--impressions=2000", "--advertisers=200", "--candidates=5",
+        "--value_units=money", "--methods=uniform", "--eval_days=501",
+    )  # fmt: skip
+    process = start("evaluate", *flags, "--devices=2", f"--out_dir={tmp_path}/many")
+    assert job("evaluate", *flags, f"--out_dir={tmp_path}/one").code == 0
+    finish(process)
+    ((_, many),), ((_, one),) = figures(tmp_path / "many"), figures(tmp_path / "one")
+    assert many == pytest.approx(one, rel=1e-4)

@@ -247,3 +247,18 @@ def test_a_day_on_disk_gives_what_it_gives_in_memory(monkeypatch):
     monkeypatch.setattr(spool.tempfile, "tempdir", "/no/such/folder")
     with pytest.raises(qb.InputError, match="set TMPDIR"):
         score()
+
+
+def test_qboost_learns_the_same_in_both_layouts_and_in_a_sweep():
+    days = [listed_day(seed) for seed in range(2)]
+    market = helpers.market(logged(), value_units="money")
+    lists, dense = (qb.Study(market, days, layout=x) for x in LAYOUTS.values())
+    losses = [study.train_fully("qboost").losses for study in (lists, dense)]
+    # Dropout is drawn by place in the panel, so the two runs drop different units.
+    np.testing.assert_allclose(*losses, rtol=0.02)
+
+    unseen = [listed_day(9)]
+    alone = qb.summarise(qb.evaluate({"m": lists.method("qboost")}, market, unseen, lists.layout))
+    cells = qb.sweep(lists, "qboost", unseen, [0.75, 0.2], [1], [0], baselines=())
+    assert cells[0]["revenue"] == pytest.approx(alone["m"]["revenue"], rel=1e-4)
+    assert cells[1]["revenue"] > cells[0]["revenue"]

@@ -66,7 +66,9 @@ def hindsight(
                 # Each process then solves the whole day, and none waits for another.
                 yield to_host(slab) if day.lists_candidates and day.layout.mesh else slab
 
-    slabs, budgets = Spool(made()), market.budgets_of(day.day)
+    is_sharded = day.layout.mesh is not None and not day.lists_candidates
+    slabs = list(made()) if is_sharded else Spool(made())
+    budgets = market.budgets_of(day.day)
     optimum = solve(slabs, budgets, market.auction, near=near)
     multipliers = optimum.multipliers.astype(np.float32)
     values, quality = np.zeros(scores.shape), np.zeros((len(scores), 1))
