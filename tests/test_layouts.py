@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 import qboost_jax as qb
 from qboost_jax import spool
+from qboost_jax.auction import optimum
 from qboost_jax.auction.offers import spelled_out
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.boosts import myerson
@@ -232,6 +233,19 @@ def test_the_bounds_on_a_listed_day_enclose_highs(weights, seed, grid, xi):
     exact = references.highs_optimum(p_values * who.cpas, xi * quality, who.budgets, weights)
     assert found.lower <= exact <= found.upper
     assert found.upper - found.lower <= 2e-3 * exact
+
+
+@pytest.mark.parametrize(("few", "budget_factor", "gap"), [(WIDE, 1, 4e-4), (64, 1e5, 1e-4)])
+def test_few_advertisers_or_loose_budgets_give_tighter_bounds(few, budget_factor, gap, monkeypatch):
+    monkeypatch.setattr(optimum, "_FEW_ADVERTISERS", few)
+    day, market = (
+        listed_day(),
+        helpers.market(value_units="money", xi=0, budget_factor=budget_factor),
+    )
+    found = hindsight(market, pack(day, Layout(64)), np.zeros((5, WIDE), np.float32)).optimum
+    values = np.nan_to_num(day.p_values) * day.advertisers.cpas
+    exact = references.highs_optimum(values, 0 * values, budget_factor * day.advertisers.budgets)
+    assert (1 - gap) * found.upper <= found.lower <= exact <= found.upper
 
 
 def test_a_day_on_disk_gives_what_it_gives_in_memory(monkeypatch):

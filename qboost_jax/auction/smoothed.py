@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qboost_jax import pytrees
 from qboost_jax.auction.allocation import Optimum, Slab
 from qboost_jax.auction.candidates import look_up
 from qboost_jax.auction.clearing import Auction, rank
@@ -23,7 +24,8 @@ from qboost_jax.threads import SMALL_STEPS
 TOLERANCE = 1.5e-3
 _ROUNDING = 2e-5  # Bounds widen by this share, to cover each slab's float32 sums.
 _MAX_PASSES = 400
-_FIRST_TAU, _NEAR_TAU = 0.15, 0.025  # Relative to an impression's highest `v + q`.
+#: Relative to an impression's highest `v + q`.
+_FIRST_TAU, _NEAR_TAU, _SHARPEST = 0.15, 0.025, 1e-3
 _COOLING = 0.85
 _DAMPING, _MOMENTUM, _REACH = 0.8, 0.65, 2.0  # A step moves μ by at most `_REACH × τ`.
 _SHARES = (0.2, 0.5, 1.0)
@@ -75,7 +77,12 @@ def _share_out(
         totals = (auction.exposure * jnp.maximum(best, 0)).sum(), (exposure * chunk.quality).sum()
         return sums, jnp.stack(totals)
 
-    return jax.lax.scan(one_chunk, jnp.zeros(len(multipliers), jnp.complex64), slab)
+    def unless_empty(sums: jax.Array, chunk: Slab) -> tuple[jax.Array, jax.Array]:
+        used = (chunk.values + chunk.quality).max() > 0
+        skipped = sums, jnp.zeros(2, jnp.float32)
+        return pytrees.when(used, lambda carry: one_chunk(carry[0], chunk), skipped)
+
+    return jax.lax.scan(unless_empty, jnp.zeros(len(multipliers), jnp.complex64), slab)
 
 
 class _Allocation(NamedTuple):
@@ -113,7 +120,12 @@ def solve_smoothed(
     slabs: Sequence[Slab], budgets: np.ndarray, auction: Auction, near: np.ndarray | None = None
 ) -> Optimum:
     """Narrows the bounds to `TOLERANCE`, given finite `budgets`. They hold if it stops short."""
-    mu, tau = ((budgets > 0) * 1.0, _FIRST_TAU) if near is None else (near, _NEAR_TAU)
+    mu = (budgets > 0) * 1.0
+    if near is None or np.array_equal(near, mu):
+        sharp, _, best = _one_pass(slabs, mu, _SHARPEST, auction)
+        if (welfare := sharp.welfare(budgets)) >= (1 - _ROUNDING) * best:  # No budget binds.
+            return Optimum(welfare * (1 - _ROUNDING), float(best * (1 + _ROUNDING)), mu)
+    mu, tau = (mu, _FIRST_TAU) if near is None else (near, _NEAR_TAU)
     velocity = last_miss = np.zeros_like(mu)
     found, mixture = Optimum(0.0, np.inf, mu), _Allocation(np.zeros_like(mu), 0.0)
     for _ in range(_MAX_PASSES):

@@ -2,8 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import overload
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.random import default_rng
@@ -11,7 +10,7 @@ from scipy import special
 
 from qboost_jax.errors import InputError
 from qboost_jax.market.auctionnet_figures import BUDGETS, CPAS, TRAFFIC_SHARES
-from qboost_jax.market.traffic import Advertisers, Day, Tick
+from qboost_jax.market.traffic import Advertisers, Day, NumberedDays, Tick
 
 FULL_SIZE = 500_000
 TICKS = len(TRAFFIC_SHARES)
@@ -91,23 +90,11 @@ def auctionnet_day(day: int, impressions: int = FULL_SIZE, advertisers: int = AD
 
 
 @dataclasses.dataclass(frozen=True)
-class AuctionNetDays(Sequence[Day]):
+class AuctionNetDays(NumberedDays):
     """The listed days, each made when it is asked for."""
 
-    numbers: Sequence[int]
     impressions: int = FULL_SIZE
     advertisers: int = ADVERTISERS
 
-    def __len__(self) -> int:
-        return len(self.numbers)
-
-    @overload
-    def __getitem__(self, index: int) -> Day: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> "AuctionNetDays": ...
-
-    def __getitem__(self, index: int | slice) -> "Day | AuctionNetDays":
-        if isinstance(index, slice):
-            return dataclasses.replace(self, numbers=self.numbers[index])
-        return auctionnet_day(self.numbers[index], self.impressions, self.advertisers)
+    def make(self, number: int) -> Day:
+        return auctionnet_day(number, self.impressions, self.advertisers)

@@ -5,8 +5,8 @@ docs/market.md gives the recipe. Its hours, budgets and lifetimes are Avito's; t
 
 import dataclasses
 import functools
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple, overload
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator, default_rng
@@ -15,7 +15,7 @@ from scipy import special
 from qboost_jax.errors import InputError
 from qboost_jax.market import avito_figures, traffic
 from qboost_jax.market.auctionnet import FULL_SIZE
-from qboost_jax.market.traffic import Advertisers, Candidates, Day, Requests
+from qboost_jax.market.traffic import Advertisers, Candidates, Day, NumberedDays, Requests
 
 TICKS = 48
 IMPRESSIONS, CAMPAIGNS, CANDIDATES = 50_000, 10_000, 20
@@ -191,26 +191,12 @@ def marketplace_day(
 
 
 @dataclasses.dataclass(frozen=True)
-class MarketplaceDays(Sequence[Day]):
+class MarketplaceDays(NumberedDays):
     """The listed days, each made when it is asked for."""
 
-    numbers: Sequence[int]
     impressions: int = IMPRESSIONS
     advertisers: int = CAMPAIGNS
     candidates: int = CANDIDATES
 
-    def __len__(self) -> int:
-        return len(self.numbers)
-
-    @overload
-    def __getitem__(self, index: int) -> Day: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> "MarketplaceDays": ...
-
-    def __getitem__(self, index: int | slice) -> "Day | MarketplaceDays":
-        if isinstance(index, slice):
-            return dataclasses.replace(self, numbers=self.numbers[index])
-        return marketplace_day(
-            self.numbers[index], self.impressions, self.advertisers, self.candidates
-        )
+    def make(self, number: int) -> Day:
+        return marketplace_day(number, self.impressions, self.advertisers, self.candidates)

@@ -1,8 +1,9 @@
 """A day of traffic on the host, whether generated or read from a log."""
 
+import abc
 import dataclasses
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self, overload
 
 import numpy as np
 
@@ -136,3 +137,27 @@ class Day:
         for end, tick in zip(self.counts.cumsum(), ticks, strict=True):
             whole[end - len(tick.p_values) : end] = tick.p_values
         return whole
+
+
+@dataclasses.dataclass(frozen=True)
+class NumberedDays(Sequence[Day]):
+    """Generated days, each made when it is asked for."""
+
+    numbers: Sequence[int]
+
+    @abc.abstractmethod
+    def make(self, number: int) -> Day: ...
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @overload
+    def __getitem__(self, index: int) -> Day: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> Self: ...
+
+    def __getitem__(self, index: int | slice) -> Day | Self:
+        if isinstance(index, slice):
+            return dataclasses.replace(self, numbers=self.numbers[index])
+        return self.make(self.numbers[index])
