@@ -113,7 +113,7 @@ def _one_pass(
 
     with ThreadPoolExecutor(2) as pool:
         sums, (best, quality) = map(np.add, *pool.map(every_other, (0, 1)))
-    return _Allocation(sums.real, quality), sums.imag, best
+    return _Allocation(sums.real, quality), sums.imag, float(best)
 
 
 def solve_smoothed(
@@ -124,7 +124,7 @@ def solve_smoothed(
     if near is None or np.array_equal(near, mu):
         sharp, _, best = _one_pass(slabs, mu, _SHARPEST, auction)
         if (welfare := sharp.welfare(budgets)) >= (1 - _ROUNDING) * best:  # No budget binds.
-            return Optimum(welfare * (1 - _ROUNDING), float(best * (1 + _ROUNDING)), mu)
+            return Optimum(min(welfare, best) * (1 - _ROUNDING), best * (1 + _ROUNDING), mu)
     mu, tau = (mu, _FIRST_TAU) if near is None else (near, _NEAR_TAU)
     velocity = last_miss = np.zeros_like(mu)
     found, mixture = Optimum(0.0, np.inf, mu), _Allocation(np.zeros_like(mu), 0.0)

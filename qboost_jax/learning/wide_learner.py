@@ -127,12 +127,13 @@ def _end_tick(explorer: ExplorerParams, now: Recording, context: Context) -> Rec
 def _shortfalls(
     multipliers: jax.Array, taught: jax.Array, gains: jax.Array, tau: jax.Array
 ) -> DayLoss:
-    """The share of `Σ value × (μ* − least μ)` that is missed, softly and as played."""
+    """The `Σ value × (μ* − least μ)` missed, softly and as played, over the best `Σ value × μ*`."""
     least = (jnp.arange(1, _STEPS + 1) - 0.5) / _STEPS
     surplus = gains[..., 1:] * (taught[..., None] - least)
     best, margin = jnp.maximum(surplus, 0).sum(), multipliers[..., None] - least
     won = (jax.nn.sigmoid(margin / tau), margin > 0)
-    return DayLoss(*((best - (share * surplus).sum()) / (best + TINY) for share in won))
+    worth = (gains[..., 0] + jnp.where(surplus > 0, gains[..., 1:], 0).sum(axis=-1)) * taught
+    return DayLoss(*((best - (share * surplus).sum()) / (worth.sum() + TINY) for share in won))
 
 
 def _loss(weights: Tree, replay: Lesson) -> jax.Array:

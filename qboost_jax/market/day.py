@@ -58,7 +58,6 @@ def advance(
             return tick.close_tick(market, method, state, block.chunks.panels[0])
 
         state = _when(first.part == 0, opened, state)
-
         standing = standing_of(terms, state.context, state.live.tally)
 
         def one_chunk(k: jax.Array, carry: tuple[Live, list[Sales] | None]) -> tuple:
