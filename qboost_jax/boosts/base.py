@@ -33,6 +33,11 @@ class Lots(Node):
     positions: jax.Array | None = None  # [m] in the tick, likewise; very large for padding
     #: Lists of very unequal length come as several `Lots` of one chunk. This is their total width.
     chunk_width: int | None = struct.field(pytree_node=False, default=None)
+    found_money: jax.Array | None = None  # [rows, m] `money_per_value`, if already looked up
+
+    def money_per_value(self, context: Context) -> jax.Array:
+        """`of(context.money_per_value)`."""
+        return self.of(context.money_per_value) if self.found_money is None else self.found_money
 
     def of(self, per_advertiser: jax.Array) -> jax.Array:
         """Each entry's element of an `[n]` array, broadcastable to `[rows, m]`."""

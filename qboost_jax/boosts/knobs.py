@@ -27,7 +27,7 @@ class Knobs(NamedTuple):
     ) -> Offer:
         """Scales `boosts` and adds reserves, given each entry's budget multiplier μ."""
         share = self.reserve * (multipliers + self.blend * (1 - multipliers))
-        return Offer(self.strength * boosts, share * lots.of(context.money_per_value) * lots.values)
+        return Offer(self.strength * boosts, share * lots.money_per_value(context) * lots.values)
 
     def budget_aware_offer(self, multipliers: jax.Array, context: Context, lots: Lots) -> Offer:
         """Boosts in `μ v + q`, for each entry's budget multiplier μ."""

@@ -54,7 +54,7 @@ class RampKnobs(NamedTuple):
         counted = 1 - short * (1 - self.blend * (1 + firm) / 2)
         worth = jnp.maximum(counted * lots.values + lots.quality, 0)
         whole = self.strength * context.mean_money_per_value * worth
-        money = lots.of(context.money_per_value) * lots.values
+        money = lots.money_per_value(context) * lots.values
         return RampOffer(
             boosts=free * whole,
             bonuses=(1 - free) * whole,

@@ -37,12 +37,12 @@ class Standing(NamedTuple):
     """What holds throughout a tick."""
 
     context: Context
-    columns: list[jax.Array]  # each [n]: CPA, quality score and multiplier
-    table: jax.Array  # [n, 3] the same, so that one look-up finds all three
+    columns: list[jax.Array]  # each [n]: CPA, quality score, multiplier and money per value
+    table: jax.Array  # [n, 4] the same, so that one look-up finds them all
 
 
 def standing_of(terms: Terms, context: Context, tally: Ledger) -> Standing:
-    columns = [terms.cpas, tally.scores, tally.multipliers]
+    columns = [terms.cpas, tally.scores, tally.multipliers, context.money_per_value]
     return Standing(context, columns, jnp.stack(columns, axis=-1))
 
 
@@ -93,7 +93,7 @@ def _offer(
     if panel.advertisers is not None:
         found = look_up(standing.table, panel.advertisers)
         own = pytrees.in_memory(list(jnp.moveaxis(found, -1, 0)), chunk.tick >= 0)
-    cpas, scores, multipliers = own
+    cpas, scores, multipliers, money_per_value = own
     goods = quality.goods(market, terms, place, panel, cpas, scores)
     errors = estimates.errors(market, terms, place, goods.values.shape)
     lots = Lots(
@@ -105,6 +105,7 @@ def _offer(
         chunks=chunk.chunks,
         advertisers=panel.advertisers,
         positions=panel.positions,
+        found_money=None if panel.advertisers is None else money_per_value,
         chunk_width=sum(each.p_values.shape[1] for each in chunk.panels),
     )
     offer = method.step(method.params, live.method, standing.context, lots)

@@ -18,6 +18,7 @@ from qboost_jax.market.tick import DayState
 
 SETTLED = 0.01  # Mean relative change of the multipliers in a round.
 MAX_ROUNDS = 60
+_QUEUED_BLOCKS = 8  # Of candidate lists, whose blocks are small and quick.
 
 
 class Run(NamedTuple):
@@ -118,11 +119,12 @@ def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool =
     state = cells.call(tick.start_day, market, method, shared=(day.terms,))
     terms = day.terms if jax.device_count() > 1 else jax.device_put(day.terms)
     kept = []
-    for block in day.blocks:
+    for number, block in enumerate(day.blocks):
         if market.bidder.logged and block.chunks.panels[0].bids is None:
             raise InputError("`logged` bidders need a log with a bid column")
-        # Waiting for the last block bounds how many are in memory at once.
-        jax.block_until_ready(state.scores)
+        # Waiting for earlier blocks bounds how many are in memory at once.
+        if not (day.lists_candidates and number % _QUEUED_BLOCKS):
+            jax.block_until_ready(state.scores)
         sales = blank_sales(market, block) if keep_sales else None
         state, sales = cells.call(
             advance,
