@@ -33,19 +33,6 @@ class Live(Node):
     method: Tree
 
 
-class Standing(NamedTuple):
-    """What holds throughout a tick."""
-
-    context: Context
-    columns: list[jax.Array]  # each [n]: CPA, quality score, multiplier and money per value
-    table: jax.Array  # [n, 4] the same, so that one look-up finds them all
-
-
-def standing_of(terms: Terms, context: Context, tally: Ledger) -> Standing:
-    columns = [terms.cpas, tally.scores, tally.multipliers, context.money_per_value]
-    return Standing(context, columns, jnp.stack(columns, axis=-1))
-
-
 class Sales(NamedTuple):
     """One panel's sales, `[slots, impressions]`."""
 
@@ -83,17 +70,19 @@ def _offer(
     market: Market,
     method: BoostMethod,
     terms: Terms,
-    standing: Standing,
+    context: Context,
     live: Live,
     chunk: Chunk,
     panel: Panel,
 ) -> _Offered:
     place = quality.place_of(chunk, panel)
-    own = [x[:, None] for x in standing.columns]
+    tally = live.tally
+    own = [of_rows(x, panel.advertisers) for x in (terms.cpas, tally.scores, tally.multipliers)]
+    money_per_value = None
     if panel.advertisers is not None:
-        found = look_up(standing.table, panel.advertisers)
-        own = pytrees.in_memory(list(jnp.moveaxis(found, -1, 0)), chunk.tick >= 0)
-    cpas, scores, multipliers, money_per_value = own
+        own = pytrees.in_memory(own, chunk.tick >= 0)
+        money_per_value = jnp.where(market.money_units, 1, own[0])
+    cpas, scores, multipliers = own
     goods = quality.goods(market, terms, place, panel, cpas, scores)
     errors = estimates.errors(market, terms, place, goods.values.shape)
     lots = Lots(
@@ -105,10 +94,10 @@ def _offer(
         chunks=chunk.chunks,
         advertisers=panel.advertisers,
         positions=panel.positions,
-        found_money=None if panel.advertisers is None else money_per_value,
+        found_money=money_per_value,
         chunk_width=sum(each.p_values.shape[1] for each in chunk.panels),
     )
-    offer = method.step(method.params, live.method, standing.context, lots)
+    offer = method.step(method.params, live.method, context, lots)
     boosts, reserves, ramp = spelled_out(offer, goods.values.shape)
     bids = multipliers * goods.p_values
     if market.bidder.logged and panel.bids is not None:
@@ -205,14 +194,14 @@ def clear_chunk(
     market: Market,
     method: BoostMethod,
     terms: Terms,
-    standing: Standing,
+    context: Context,
     live: Live,
     chunk: Chunk,
 ) -> tuple[Live, list[Sales]]:
     """The state after the chunk, and each panel's sales."""
     if chunk.panels[0].advertisers is not None:
         chunk = pytrees.in_memory(chunk, chunk.tick >= 0)
-    offers = [_offer(market, method, terms, standing, live, chunk, p) for p in chunk.panels]
+    offers = [_offer(market, method, terms, context, live, chunk, p) for p in chunk.panels]
     auctions = [offered.auctions for offered in offers]
     if auctions[0].advertisers is None:
         live, outcomes, actives = _clear_dense(market, terms, live, auctions[0])
@@ -228,7 +217,7 @@ def clear_chunk(
         live = live.replace(
             lowest_ratio=jnp.minimum(live.lowest_ratio, ratios.min()),
             tally=_book(market, live.tally, offered, cleared, users),
-            method=method.observe(method.params, live.method, standing.context, cleared),
+            method=method.observe(method.params, live.method, context, cleared),
         )
         in_market = offered.place.positions < of_rows(live.cutoffs, lots.advertisers)
         sales.append(Sales(*outcome, users.exposed, users.converted, in_market))

@@ -12,7 +12,7 @@ from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
 from qboost_jax.market import cells, tick, traffic
 from qboost_jax.market.blocks import Block, Chunk, Packed, Terms
-from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk, standing_of
+from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 
@@ -59,12 +59,11 @@ def advance(
             return tick.close_tick(market, method, state, block.chunks.panels[0])
 
         state = _when(first.part == 0, opened, state)
-        standing = standing_of(terms, state.context, state.live.tally)
 
         def one_chunk(k: jax.Array, carry: tuple[Live, list[Sales] | None]) -> tuple:
             live, sales = carry
             chunk = pytrees.take(block.chunks, k)
-            live, sold = clear_chunk(market, method, terms, standing, live, chunk)
+            live, sold = clear_chunk(market, method, terms, state.context, live, chunk)
             return live, sales and pytrees.put(sales, k, sold)
 
         live, sales = jax.lax.fori_loop(start, stop, one_chunk, (state.live, sales))
