@@ -32,9 +32,8 @@ def price_table(
     """Tabulates a day, given in parts `(tick, p_values [m, rows], prices [m], advertisers)`.
 
     `advertisers` is None in the dense layout. Costs are those of a category's average member, and
-    with candidate lists scale with how often each member is listed.
-    A histogram stands in for AuctionNet's sort,
-    so the table's size does not depend on the traffic.
+    with candidate lists scale with how often each member is listed. A histogram stands in for
+    AuctionNet's sort, so the table's size does not depend on the traffic.
     """
     width = max(_CPA_CAP * largest_cpa, 1e-9) / _BINS
     members = np.maximum(np.bincount(categories), 1)
