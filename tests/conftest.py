@@ -1,3 +1,4 @@
+import functools
 import importlib
 import os
 from pathlib import Path
@@ -8,6 +9,7 @@ import jax
 import pytest
 
 from qboost_jax.cli.job import execute
+from qboost_jax.market import cells
 
 ROOT = Path(__file__).parents[1]
 
@@ -16,7 +18,8 @@ hypothesis.settings.load_profile("seeded")
 
 # Most of the suite's time is compilation, which XLA's older emitters cut by a third. An unknown
 # flag would abort the process, so it is given only to the release that is known to have it.
-if jax.__version__.startswith("0.10."):
+_OLD_EMITTERS = jax.__version__.startswith("0.10.")
+if _OLD_EMITTERS:
     flag = "--xla_cpu_use_fusion_emitters=false"
     os.environ["XLA_FLAGS"] = f"{flag} {os.environ.get('XLA_FLAGS', '').replace(flag, '')}".strip()
 
@@ -33,6 +36,15 @@ def shared():
     if not path.is_dir():
         pytest.skip("the reference data in ../shared/data is not here")
     return path
+
+
+@pytest.fixture
+def default_emitters(monkeypatch):
+    """Compiles days as users' runs do, for a test that rests on their rounding."""
+    if _OLD_EMITTERS:
+        usual, options = cells._compile, {"xla_cpu_use_fusion_emitters": True}
+        compiled = functools.cache(lambda *key: jax.jit(usual(*key), compiler_options=options))
+        monkeypatch.setattr(cells, "_compile", compiled)
 
 
 class Done(NamedTuple):

@@ -80,6 +80,7 @@ def test_qboost_learns_with_several_slots():
     assert 1 >= rows["qboost"]["efficiency"] > rows["no_boost"]["efficiency"] + 0.08
 
 
+@pytest.mark.usefixtures("default_emitters")
 def test_a_sweep_cell_equals_the_single_run():
     study = qb.Study(helpers.market(quality_dynamics="static"), helpers.days(range(4)))
     rows = qb.sweep(study, "qboost", [helpers.day()], [0.5, 0.9], [0.5, 2], [3], batch=2)

@@ -12,7 +12,7 @@ from pyarrow import csv as arrow_csv
 from pyarrow import parquet
 
 from qboost_jax import InputError
-from qboost_jax.logs import compact, schema, sources
+from qboost_jax.logs import schema, sources
 from qboost_jax.logs.reader import read_log
 from qboost_jax.logs.schema import Options
 
@@ -262,7 +262,7 @@ def test_a_converted_log_is_the_same_log_and_is_checked(job, tmp_path):
     assert_is_the_clean_log(read_log(folder))
     assert read_log(folder).digest == original.digest
     assert "already exists" in job(*arguments).err
-    path = compact.array_path(folder, 0, "pValue")
+    path = folder / "0-pValue.npy"
     path.write_bytes(path.read_bytes()[:-1] + b"\0")
     with pytest.raises(InputError, match="damaged"):
         next(read_log(folder).period("7").ticks())

@@ -17,7 +17,7 @@ from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.cli.job import execute
 from qboost_jax.cli.jobs import train
 from qboost_jax.evaluation.advertisers import Figures, changes
-from qboost_jax.learning import robust_fitting, wide_learner
+from qboost_jax.learning import wide_learner
 from qboost_jax.market import avito_figures, marketplace
 
 CAMPAIGNS, CANDIDATES = 1100, 6
@@ -142,9 +142,7 @@ def test_changes_name_the_largest_movers_and_group_by_size():
 def trained(tmp_path_factory):
     folder = tmp_path_factory.mktemp("marketplace")
     flags = ("--flagfile=marketplace", *FLAGS, "--train_days=11", "--eval_days=501")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(robust_fitting, "_TRIALS", 2)
-        assert execute(train.JOB, [*flags, f"--out_dir={folder}"]) == 0
+    assert execute(train.JOB, [*flags, f"--out_dir={folder}"]) == 0
     return folder
 
 
