@@ -13,6 +13,7 @@ JOBS = {
     "theory": "check the paper's theorems",
     "train_bidders": "train the learned bidders",
     "benchmark": "measure speed and memory",
+    "inspect": "say how a log is understood, and replay its auctions",
     "convert": "convert logs to a compact form",
     "export": "export a policy for serving",
 }

@@ -3,6 +3,8 @@
 Arrays given to the functions here are `[impressions, advertisers]`, and `quality` includes ξ.
 """
 
+from typing import TYPE_CHECKING
+
 from qboost_jax.auction.clearing import Auction, Outcome, run_auction, run_offer, run_slots
 from qboost_jax.auction.guarantees import competitive_c, efficiency_bound
 from qboost_jax.auction.offers import Offer, RampOffer
@@ -27,6 +29,9 @@ from qboost_jax.serving.policy import Policy
 from qboost_jax.storage.official_agents import load_official_agent
 from qboost_jax.storage.policies import load_policy, save_policy
 from qboost_jax.storage.populations import make_bidders, stress_markets
+
+if TYPE_CHECKING:
+    from qboost_jax.logs.reader import read_log
 
 __all__ = [
     "Auction",
@@ -61,6 +66,7 @@ __all__ = [
     "optimal_welfare",
     "project_c_competitive",
     "project_euclidean",
+    "read_log",
     "run_auction",
     "run_offer",
     "run_slots",
@@ -72,3 +78,12 @@ __all__ = [
     "sweep",
     "takes_candidates",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """`read_log` is imported on first use, because it loads a table library."""
+    if name != "read_log":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from qboost_jax.logs.reader import read_log
+
+    return read_log

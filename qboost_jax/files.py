@@ -118,15 +118,20 @@ def fill(template: Tree, arrays: Mapping[str, np.ndarray], source: Path) -> Tree
     return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
 
-def write_tree(path: Path, tree: Tree) -> None:
+def write_tree(path: Path, tree: Tree, version: int = 1) -> None:
     """Writes float32 arrays as an `.npz` file, which holds no pickle."""
     arrays = {name: np.asarray(leaf, np.float32) for name, leaf in named_leaves(tree).items()}
     with atomic(path) as draft, draft.open("wb") as file:
-        np.savez(file, allow_pickle=False, format=np.int32(1), **arrays)
+        np.savez(file, allow_pickle=False, format=np.int32(version), **arrays)
 
 
 def read_tree(path: Path, template: Tree) -> Tree:
     """Reads a file from `write_tree`, and checks it against `template`."""
+    return read_versioned_tree(path, template)[1]
+
+
+def read_versioned_tree(path: Path, template: Tree) -> tuple[int, Tree]:
+    """The same, after its format version."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
             arrays = dict(stored)
@@ -134,7 +139,8 @@ def read_tree(path: Path, template: Tree) -> Tree:
         raise InputError(f"{path} is missing") from error
     except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} is damaged: it is not a whole .npz file of arrays") from error
-    check_format(path, arrays.pop("format").item() if "format" in arrays else None)
+    version: Any = arrays.pop("format").item() if "format" in arrays else None
+    check_format(path, version)
     if not all(array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"{path} is damaged: it holds something other than finite numbers")
-    return fill(template, arrays, path)
+    return version, fill(template, arrays, path)

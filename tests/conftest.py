@@ -58,7 +58,7 @@ def job(capsys):
     """Runs an entry point in this process."""
 
     def run(name, *arguments):
-        module = importlib.import_module(f"experiments.{name}")
+        module = importlib.import_module(f"qboost_jax.cli.jobs.{name}")
         code = execute(module.JOB, [str(argument) for argument in arguments])
         return Done(code, *capsys.readouterr())
 

@@ -14,7 +14,7 @@ PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted((ROOT / "docs").gl
 
 def job_flags(name):
     values = flags.FlagValues()
-    importlib.import_module(f"experiments.{name}").JOB.define(values)
+    importlib.import_module(f"qboost_jax.cli.jobs.{name}").JOB.define(values)
     return values
 
 

@@ -14,7 +14,7 @@ import qboost_jax as qb
 from qboost_jax.io.logs.reader import read_log
 from qboost_jax.io.logs.schema import Options
 from qboost_jax.logs import compact, lists, schema
-from qboost_jax.logs import parquet as parquet_reader
+from qboost_jax.logs.formats import columnar
 from qboost_jax.market import traffic
 
 
@@ -56,7 +56,7 @@ def test_lists_hold_what_the_dense_layout_holds_in_any_row_order(tmp_path, monke
     dense = read_log(saved(tmp_path), options=Options(layout="dense"))
     in_order = read_log(saved(tmp_path))
     monkeypatch.setattr(lists, "_SLICE_ROWS", 100)
-    monkeypatch.setattr(parquet_reader, "_ROWS", 170)
+    monkeypatch.setattr(columnar, "_ROWS", 170)
     shuffled = read_log(
         saved(tmp_path, TABLE.take(np.random.default_rng(0).permutation(len(TABLE))))
     )

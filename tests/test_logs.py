@@ -12,7 +12,7 @@ from pyarrow import csv as arrow_csv
 from pyarrow import parquet
 
 from qboost_jax import InputError
-from qboost_jax.logs import schema, sources
+from qboost_jax.logs import schema, unpacking
 from qboost_jax.logs.reader import read_log
 from qboost_jax.logs.schema import Options
 
@@ -156,7 +156,7 @@ def test_every_form_reads_as_the_clean_log(form, tmp_path):
     "form", ["shuffled", "utf-16", "CRLF", "notes with line breaks", "text impression IDs"]
 )
 def test_pieces_may_end_anywhere(form, tmp_path, monkeypatch):
-    monkeypatch.setattr(sources, "_PIECE_BYTES", 301)
+    monkeypatch.setattr(unpacking, "_PIECE_BYTES", 301)
     assert_is_the_clean_log(read(tmp_path, FORMS[form]))
     with pytest.raises(InputError, match="row 70, column pValue"):
         read(tmp_path, edited("pValue", "2", row=70))

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from qboost_jax.auction.clearing import SECOND_PRICE, Auction, Outcome, clear, per_advertiser
 from qboost_jax.auction.offers import Ramp
 
+#: Of a budget. In float32, ten prices of 0.1 come to more than 1.
+ROUNDING = 2.0**-21
+
 
 class Total(NamedTuple):
     """A running sum that carries its rounding error (Knuth's two-sum)."""
@@ -26,12 +29,29 @@ class Total(NamedTuple):
         return (limit - self.rounded) - self.error
 
 
+def payable(budgets: jax.Array, spent: Total) -> jax.Array:
+    """What is left, and as much more as rounding can have added to the prices."""
+    return spent.left_of(budgets) + ROUNDING * budgets
+
+
+def split(costs: jax.Array) -> jax.Array:
+    """Two parts along a new last axis, whose separate sums add up to a sum without drift.
+
+    The first lie on a grid so coarse that their float32 sums are exact, and the second are tiny.
+    """
+    _, exponent = jnp.frexp(costs.sum())
+    grid = jnp.ldexp(jnp.ones((), costs.dtype), jnp.maximum(exponent - 22, -100))
+    coarse = jnp.round(costs / grid) * grid
+    return jnp.stack([coarse, costs - coarse], axis=-1)
+
+
 class Clearing(NamedTuple):
     """The result of clearing within budgets."""
 
     outcome: Outcome  # [slots, impressions]
     spend: jax.Array  # [advertisers]
     cutoff: jax.Array  # [advertisers] first impression sat out; `impressions` if none
+    exact_spend: jax.Array  # [advertisers] `spend`, but rounded once and not at every sale
 
 
 def clear_within_budgets(
@@ -57,25 +77,28 @@ def clear_within_budgets(
     def attempt(cutoff: jax.Array) -> Clearing:
         still_in = active & (position < cutoff[:, None])
         outcome = clear(bids, quality, boosts, reserves, still_in, auction, ramp)
-        spend = per_advertiser(auction.exposure * outcome.price, outcome.winner, advertisers)
-        return Clearing(outcome, spend, cutoff)
+        cost = auction.exposure * outcome.price
+        amounts = jnp.concatenate([cost[..., None], split(cost)], axis=-1)
+        spend, coarse, fine = per_advertiser(amounts, outcome.winner, advertisers).T
+        return Clearing(outcome, spend, cutoff, coarse + fine)
 
     def drop_first_defaulter(last: Clearing) -> Clearing:
         # Sales in the order they are charged: by impression, then top slot first.
         winner = last.outcome.winner.T.ravel()
         cost = (auction.exposure * last.outcome.price).T.ravel()
-        owed = jnp.where(winner == jnp.arange(advertisers)[:, None], cost, 0)
-        running = jnp.cumsum(owed, axis=1)
+        own = winner == jnp.arange(advertisers)[:, None]
+        owed = jnp.where(own, cost, 0)
+        running = sum(jnp.cumsum(jnp.where(own, part, 0), axis=1) for part in split(cost).T)
         sale = jnp.arange(cost.size)
         # The two orders of summing can round apart; then the last paid sale is the one too many.
         last_paid = jnp.where(owed > 0, sale, 0).max(axis=1, keepdims=True)
         unpayable = (owed > 0) & ((running > remaining[:, None]) | (sale == last_paid))
-        unpayable &= (last.spend > remaining)[:, None]
+        unpayable &= (last.exact_spend > remaining)[:, None]
         first = jnp.where(unpayable, sale, cost.size).min()
         return attempt(last.cutoff.at[winner[first]].set(first // auction.slots))
 
     return jax.lax.while_loop(
-        lambda clearing: jnp.any(clearing.spend > remaining),
+        lambda clearing: jnp.any(clearing.exact_spend > remaining),
         drop_first_defaulter,
         attempt(jnp.full(advertisers, impressions)),
     )

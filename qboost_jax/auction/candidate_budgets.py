@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qboost_jax.auction.budgets import split
 from qboost_jax.auction.candidates import holders_of, look_up
 from qboost_jax.auction.clearing import Auction, Outcome, clear_with_places, of_winner
 from qboost_jax.auction.offers import Ramp
@@ -109,7 +110,8 @@ def clear_candidates(
 
         payer = holder[:-1].ravel()
         before = (payer[:, None] == payer) & (turn[:, None] <= turn)
-        so_far = jnp.dot(cost.ravel(), before.astype(cost.dtype), precision="highest")
+        parts = split(cost.ravel()).T
+        so_far = jnp.dot(parts, before.astype(cost.dtype), precision="highest").sum(axis=0)
         unpayable = so_far > left[:-1].ravel()
         final = turn == jnp.where(unpayable, turn, NEVER).min()
 

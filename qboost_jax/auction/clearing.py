@@ -18,6 +18,12 @@ from qboost_jax.auction.offers import AnyOffer, Offer, Ramp, spelled_out
 from qboost_jax.errors import InputError
 
 PRICINGS = ("gsp", "vcg", "first_price")
+MAX_SLOTS = 16
+
+
+def usual_weights(slots: int) -> tuple[float, ...]:
+    """1, 0.8 and 0.6, and then three quarters of the one before."""
+    return tuple([1, 0.8, 0.6][min(s, 2)] * 0.75 ** max(s - 2, 0) for s in range(slots))
 
 
 @dataclasses.dataclass(frozen=True)

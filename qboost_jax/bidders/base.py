@@ -58,6 +58,7 @@ class View(Node):
     size: jax.Array  # [] this market as a share of a full-size one
     history: Ledger  # [ticks, ...]
     running: Today | None = None  # kept only in markets too wide to sum `history` every tick
+    bid_levels: jax.Array | None = None  # [n] in a log with bids: those, as a share of value
 
     @property
     def today(self) -> Today:

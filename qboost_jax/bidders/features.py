@@ -2,10 +2,22 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from qboost_jax.bidders.base import View
 
 FEATURES = 16
+TICKS_LEFT, BUDGET_LEFT, MEAN_P_VALUE, IMPRESSIONS = 0, 1, 12, 13
+CHANCES = {
+    5: "the mean pValue", 6: "the conversion rate", 7: "the win rate", 9: "the recent mean pValue",
+    10: "the recent conversion rate", 11: "the recent win rate", 12: "the tick's mean pValue",
+}  # fmt: skip
+_IS_MONEY = np.isin(np.arange(FEATURES), (2, 3, 4, 8))
+
+
+def in_units_of(rates: jax.Array, raw: jax.Array) -> jax.Array:
+    """`[k, 16]` features with their amounts of money divided by `rates [k]`."""
+    return raw / jnp.where(_IS_MONEY, rates[:, None], 1)
 
 
 def features(view: View) -> jax.Array:

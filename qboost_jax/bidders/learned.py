@@ -7,25 +7,35 @@ import jax.numpy as jnp
 from flax import struct
 from jax.typing import ArrayLike
 
-from qboost_jax.bidders.base import Bidder, View, no_state
-from qboost_jax.bidders.features import features
+from qboost_jax.bidders import currency
+from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.bidders.features import features, in_units_of
 from qboost_jax.pytrees import Node, Tree
 
 
 class Agent(Node):
-    """A function from raw features `[k, 16]` to multipliers `[k]`, with its weights."""
+    """A function from raw features `[k, 16]` to multipliers `[k]`, with its weights.
+
+    Attributes:
+      converts: it was trained in AuctionNet's money, and bids through `currency.rates`.
+    """
 
     apply: Callable[[Tree, jax.Array], jax.Array] = struct.field(pytree_node=False)
     params: Tree
+    converts: bool = struct.field(pytree_node=False, default=False)
 
     def __call__(self, raw_features: ArrayLike) -> jax.Array:
         return self.apply(self.params, jnp.asarray(raw_features, jnp.float32))
 
 
-def _step(agent: Agent, state: Tree, view: View) -> tuple[Tree, jax.Array]:
-    return state, jnp.maximum(agent(features(view)), 0)
+def _init(agent: Agent, view: View) -> jax.Array:
+    return currency.rates(view.cpas) if agent.converts else jnp.ones_like(view.cpas)
+
+
+def _step(agent: Agent, rates: jax.Array, view: View) -> tuple[Tree, jax.Array]:
+    return rates, rates * jnp.maximum(agent(in_units_of(rates, features(view))), 0)
 
 
 def learned(agent: Agent) -> Bidder:
     """Bids the agent's multiplier, or 0 where that is negative."""
-    return Bidder(no_state, _step, agent)
+    return Bidder(_init, _step, agent)

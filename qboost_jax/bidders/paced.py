@@ -39,9 +39,14 @@ class Pace(NamedTuple):
     target: jax.Array  # spend wanted of the open tick
 
 
+def _start(view: View) -> jax.Array:
+    if view.bid_levels is None:
+        return jnp.zeros_like(view.budgets)
+    return jnp.clip(jnp.log(view.bid_levels), _LOWEST, _HIGHEST)
+
+
 def _init(params: PacedParams, view: View) -> Pace:
-    zeros = jnp.zeros_like(view.budgets)
-    return Pace(zeros, zeros)
+    return Pace(_start(view), jnp.zeros_like(view.budgets))
 
 
 def _step(params: PacedParams, last: Pace, view: View) -> tuple[Pace, jax.Array]:
@@ -52,7 +57,10 @@ def _step(params: PacedParams, last: Pace, view: View) -> tuple[Pace, jax.Array]
     # The steps of the ROI dual add up to the value won and not yet paid for.
     value = view.cpas * view.today.expected_conversions
     unspent = (value - view.today.spend) / (value + _TINY)
-    by_roi = jnp.clip(params.roi_rate * unspent * gone, _LOWEST, _HIGHEST)
+    by_roi = params.roi_rate * unspent * gone
+    if view.bid_levels is not None:  # A start above the CPA gives way to the day's own results.
+        by_roi += jnp.maximum(_start(view), 0) * (1 - gone)
+    by_roi = jnp.clip(by_roi, _LOWEST, _HIGHEST)
 
     miss = (last.target - history.spend[view.tick - 1]) / (budgets / view.ticks)
     level = last.level + params.budget_rate * jnp.clip(miss, -_LARGEST_MISS, _LARGEST_MISS)
@@ -63,6 +71,9 @@ def _step(params: PacedParams, last: Pace, view: View) -> tuple[Pace, jax.Array]
 
 
 def paced(counts: np.ndarray) -> Bidder:
-    """Starts at the CPA, and spreads its budget like `counts`, an earlier day's traffic by tick."""
+    """Starts at the CPA, or in a log with bids where those are.
+
+    It spreads its budget like `counts`, an earlier day's traffic by tick.
+    """
     gone = np.append(0, np.cumsum(counts)) / max(np.sum(counts), 1)
     return Bidder(_init, _step, PacedParams(jnp.asarray(gone, jnp.float32)))

@@ -11,6 +11,7 @@ from absl.flags import FlagValues
 from qboost_jax import files
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.cli import runtime, stressing
+from qboost_jax.cli.flag_groups import READING
 from qboost_jax.cli.from_flags import Experiment, parsed
 from qboost_jax.cli.runtime import say
 from qboost_jax.evaluation import frontier
@@ -20,15 +21,19 @@ from qboost_jax.evaluation.summary import REFERENCE, Row, summarise
 from qboost_jax.learning.study import Study
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import Run
+from qboost_jax.market.populations import by_rule
 from qboost_jax.reports import advertisers, plots, tables
 
 RESULTS = "results.json"
+REACTING = "paced"  # The bidders whose results stand beside those of logged bids.
 _RISKY_RESERVE = 0.75  # As a share of value.
 
 
 def show(results: Mapping[str, Any]) -> None:
     if not jax.process_index():
         print(tables.results_table(results["methods"]).plain())
+        if REACTING in results:
+            print(f"\n{tables.results_table(results[REACTING], REACTING).plain()}")
         if "scenarios" in results:
             print()
             stressing.show(results)
@@ -62,8 +67,11 @@ def fits_of(study: Study, names: Sequence[str], floor: float | None) -> dict[str
     return {n: study.fit(n, floor).report() for n in names if study.fits_knobs(n, floor)}
 
 
-def config_with_sources(flags: FlagValues, experiment: Experiment) -> dict[str, Any]:
-    return experiment.config | {key: flags[key].value for key in ("log", "policy") if key in flags}
+def provenance(flags: FlagValues, experiment: Experiment) -> dict[str, Any]:
+    """The start of `results.json`: the flags with their sources, and what was assumed of a log."""
+    sources = ("log", "policy", *(READING if flags.log else ()))
+    config = experiment.config | {key: flags[key].value for key in sources if key in flags}
+    return {"config": config, **({"assumptions": experiment.assumptions} if flags.log else {})}
 
 
 def warn_of_fits(fits: Mapping[str, Row]) -> None:
@@ -84,6 +92,10 @@ def warn_of_fits(fits: Mapping[str, Row]) -> None:
 def _warn(rows: Mapping[str, Row], config: Mapping) -> None:
     if caveats := sorted({caveat for row in rows.values() for caveat in row["eta_caveats"]}):
         say(f"note: eta={config['eta']:g} is not a guarantee here: {'; '.join(caveats)}")
+    if any(row["efficiency"] is None for row in rows.values()):
+        say(
+            "warning: the optimum is 0, so there is no efficiency; are the values or budgets all 0?"
+        )
     if restless := [name for name, row in rows.items() if not row["settled"]]:
         say(f"warning: on some day the bidders had not settled under {', '.join(restless)}")
 
@@ -120,7 +132,12 @@ def compare(
     if floors:
         say("fitting the frontier")
     points = [point for name in names for point in frontier.points(study, name, floors)]
+    again = {
+        name: f"{name} with {REACTING} bidders" for name in chosen if flags.bidders == "logged"
+    }
+    reacting = study.market.replace(bidder=by_rule(REACTING, experiment.earlier_day))
     played = chosen | {point.label: point.method for point in points}
+    played |= {label: chosen[name] for name, label in again.items()}
 
     with contextlib.ExitStack() as stack:
         writers = {}
@@ -140,8 +157,9 @@ def compare(
             advance()
 
         scores = evaluate(
-            played, study.market, experiment.eval_days, study.layout, on_run, write_log
-        )
+            played, study.market, experiment.eval_days, study.layout, on_run, write_log,
+            dict.fromkeys(again.values(), reacting),
+        )  # fmt: skip
 
     compared, who = (
         {name: scores[name] for name in chosen},
@@ -149,7 +167,8 @@ def compare(
     )
     # Format 1 lists every advertiser, so the markets that it knew still do.
     listed = flags.market == "auctionnet" and all(day.fits_dense for day in experiment.eval_days)
-    rows = summarise(compared, floor, study.max_cost_rise, len(who) if listed else 0)
+    limits = (floor, study.max_cost_rise, len(who) if listed else 0)
+    rows = summarise(compared, *limits)
     fits = fits_of(study, names, floor)
     for name, fit in fits.items():
         rows[name]["fit"] = fit
@@ -163,11 +182,17 @@ def compare(
             folder / "frontier.png",
         )
     results = {
-        "config": config_with_sources(flags, experiment),
+        **provenance(flags, experiment),
         "methods": rows,
         "frontier": curves,
         **({"advertisers": who} if listed else {}),
     }
+    if again:
+        results[REACTING] = summarise({n: scores[label] for n, label in again.items()}, *limits)
+        say(
+            f"note: logged bids do not react to a boost. The `{REACTING}` rows start from them and "
+            "do, so they are nearer to what a platform would see"
+        )
     if stressed:
         markets = stressing.markets_of(flags, experiment)
         frozen = {name: chosen[name] for name in stressed}

@@ -1,5 +1,6 @@
 """The days that flags ask for: generated, or a log's periods."""
 
+import dataclasses
 import functools
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -8,8 +9,11 @@ from typing import Any, NamedTuple
 
 from absl.flags import FlagValues
 
+from qboost_jax.cli.flag_groups import READING
 from qboost_jax.cli.runtime import say
 from qboost_jax.errors import InputError
+from qboost_jax.logs import schema
+from qboost_jax.logs.schema import Options
 from qboost_jax.market import marketplace, traffic
 from qboost_jax.market.auctionnet import AuctionNetDays
 from qboost_jax.market.traffic import Day
@@ -19,13 +23,16 @@ _DEFAULT_EVAL_DAYS = range(501, 511)
 _MOST_DAYS = 100_000
 
 
-def log_options(flags: FlagValues) -> Any:  # noqa: ANN401 (its module loads a table library)
-    from qboost_jax.logs.schema import Options
-
+def log_options(flags: FlagValues) -> Options:
     if odd := [item for item in flags.columns if "=" not in item]:
         raise InputError(f"--columns takes OURS=YOURS pairs, got {odd[0]!r}")
     columns = dict(item.split("=", 1) for item in flags.columns)
-    return Options(columns, flags.log_encoding, flags.layout)
+    if len(columns) < len(flags.columns):
+        say("warning: --columns names one of our columns twice; the last is used")
+    same = {
+        name: getattr(flags, name) for name in READING if name not in ("columns", "log_encoding")
+    }
+    return Options(columns, flags.log_encoding, **same)
 
 
 def keep_dense(flags: FlagValues, earlier_config: Mapping[str, Any]) -> None:
@@ -51,6 +58,7 @@ class Days(NamedTuple):
     earlier: Day  # whose prices `online_lp` plans on
     has_bids: bool
     digest: str | None  # of a log
+    assumptions: tuple[str, ...] = ()
 
 
 def _generator(flags: FlagValues) -> Callable[[Sequence[int]], Sequence[Day]]:
@@ -82,11 +90,24 @@ def generated_days(flags: FlagValues, trains: bool) -> Days:
     return Days(train, evaluation, first, False, None)
 
 
+def _took_spent_bids(flags: FlagValues, digest: str) -> bool:
+    """Whether the run in `--out_dir` is of this log, as releases of format 1 read it."""
+    from qboost_jax.logs.reader import open_log
+
+    options = dataclasses.replace(log_options(flags), spent_bids=True)
+    if same := open_log(flags.log, flags.budget_scale, options).digest == digest:
+        say(
+            f"warning: what {flags.out_dir} holds so far took spent advertisers' zeros for bids; "
+            "for corrected results, choose another --out_dir"
+        )
+    return same
+
+
 def _logged_days(flags: FlagValues, trains: bool, evaluates_all: bool) -> Days:
     from qboost_jax.logs.reader import read_log
 
-    if flags.out_dir:
-        keep_dense(flags, run_folder.stored_config(Path(flags.out_dir).expanduser()))
+    stored = run_folder.stored_config(Path(flags.out_dir).expanduser()) if flags.out_dir else {}
+    keep_dense(flags, stored)
     say("reading the log")
     log = read_log(flags.log, flags.budget_scale, log_options(flags))
     names = list(log.days) if evaluates_all else list(log.days)[-1:]
@@ -104,9 +125,11 @@ def _logged_days(flags: FlagValues, trains: bool, evaluates_all: bool) -> Days:
         )
     repeats = -(-flags.train_days // len(rest)) if rest else 0
     earlier = rest[0] if rest else log.days[names[0]]
-    return Days(
-        rest * repeats, [log.days[name] for name in names], earlier, log.has_bids, log.digest
-    )
+    digest, then = log.digest, stored.get("log_digest")
+    if then not in (None, digest) and schema.BID in log.columns and _took_spent_bids(flags, then):
+        digest = then
+    evaluated = [log.days[name] for name in names]
+    return Days(rest * repeats, evaluated, earlier, log.has_bids, digest, log.assumptions)
 
 
 def days_of(flags: FlagValues, trains: bool, evaluates_all: bool = False) -> Days:
@@ -119,7 +142,7 @@ def days_of(flags: FlagValues, trains: bool, evaluates_all: bool = False) -> Day
         return _logged_days(flags, trains, evaluates_all)
     if flags.market != "marketplace" and flags.candidates != marketplace.CANDIDATES:
         raise InputError("--candidates applies to --market=marketplace")
-    for name in ("budget_scale", "columns", "log_encoding", "layout"):
+    for name in ("budget_scale", *READING):
         if flags[name].value != flags[name].default:
             raise InputError(f"--{name} applies to a --log, not to generated days")
     return generated_days(flags, trains)

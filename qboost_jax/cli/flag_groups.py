@@ -6,18 +6,26 @@ from typing import Any
 
 from absl import flags
 
+from qboost_jax.auction.clearing import MAX_SLOTS
 from qboost_jax.evaluation.stress import DECLARING
 from qboost_jax.learning.fitting import HIGHEST_RESERVE
+from qboost_jax.logs.dates import DATE_ORDERS
+from qboost_jax.logs.schema import DUPLICATE_BIDS, Options
 from qboost_jax.market.marketplace import CANDIDATES
 from qboost_jax.market.populations import NAMES
 from qboost_jax.market.rules import BUDGET_RULES, FORECASTS, QUALITY_DYNAMICS, VALUE_UNITS
 from qboost_jax.market.traffic import LAYOUTS, MAX_ADVERTISERS, MAX_CANDIDATES
 
 MARKETS = ("auctionnet", "marketplace")
+#: How a log is read. Its digest covers what they do.
+READING = (
+    "columns", "log_encoding", "layout", "campaigns", "timezone", "tick_minutes", "log_timezone",
+    "date_order", "duplicate_bids",
+)  # fmt: skip
 #: They change where or how fast a run goes, but not which run it is.
 INCIDENTAL = (
     "out_dir", "checkpoint_seconds", "batch", "coordinator", "processes", "process_id", "slurm",
-    "log", "columns", "log_encoding", "layout", "policy", "auctionnet_dir", "bidder_dir",
+    "log", *READING, "policy", "auctionnet_dir", "bidder_dir",
 )  # fmt: skip
 
 
@@ -46,7 +54,15 @@ def policy(define: Definer) -> None:
 
 def logs(define: Definer) -> None:
     define.items("log", [], "Files, folders or globs whose periods replace the generated days.")
-    define.items("columns", [], "Other column names in the log, as OURS=YOURS,...")
+    define.items(
+        "columns", [], "OURS=YOURS,...: a heading, a nested field, a constant or a product."
+    )
+    define.string("campaigns", None, "A table of budgets, CPAs or categories, by day or not.")
+    define.string("timezone", Options.timezone, "Whose midnights cut timestamps into periods.")
+    define.integer("tick_minutes", Options.tick_minutes, "Cuts those periods into ticks.")
+    define.string("log_timezone", None, "Of timestamps that name no zone; by default --timezone.")
+    define.choice("date_order", None, DATE_ORDERS, "Of dates such as 01/02/2030.")
+    define.choice("duplicate_bids", "refuse", DUPLICATE_BIDS, "From one bidder in one request.")
     define.string("log_encoding", None, "Code page of a log that is not Unicode, such as cp1250.")
     define.choice("layout", "auto", LAYOUTS, "A log's: a row for every advertiser, or lists.")
 
@@ -67,7 +83,7 @@ def auction(define: Definer) -> None:
     define.choice(
         "auction", "second_price", ["second_price", "gsp", "vcg", "first_price"], "The format."
     )
-    define.integer("slots", 1, "Slots per impression.", lower_bound=1, upper_bound=16)
+    define.integer("slots", 1, "Slots per impression.", lower_bound=1, upper_bound=MAX_SLOTS)
     define.items(
         "slot_weights", [], "Each slot's exposure rate; by default 1, 0.8, 0.6, then × 0.75."
     )

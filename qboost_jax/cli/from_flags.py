@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 from absl.flags import FlagValues
 
 from qboost_jax import files
-from qboost_jax.auction.clearing import Auction
+from qboost_jax.auction.clearing import Auction, usual_weights
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.bidders.cpa import cpa
 from qboost_jax.cli.days import Days
@@ -52,9 +52,7 @@ def auction_of(flags: FlagValues) -> Auction:
         raise InputError(f"--slot_weights must list numbers, got {flags.slot_weights}") from error
     if weights and flags["slots"].present and len(weights) != flags.slots:
         raise InputError(f"--slots={flags.slots}, but --slot_weights lists {len(weights)}")
-    weights = weights or [
-        [1, 0.8, 0.6][min(s, 2)] * 0.75 ** max(s - 2, 0) for s in range(flags.slots)
-    ]
+    weights = weights or list(usual_weights(flags.slots))
     if flags.auction == "second_price" and len(weights) > 1:
         raise InputError("several slots need --auction=gsp, vcg or first_price")
     return Auction(flags.auction.replace("second_price", "gsp"), tuple(weights))
@@ -113,6 +111,7 @@ class Experiment:
     eval_days: Sequence[Day]
     config: dict[str, Any]
     earlier_day: Day  # that bidders plan on
+    assumptions: tuple[str, ...] = ()  # made in reading a log
 
 
 def experiment_of(flags: FlagValues, days: Days, layout: Layout) -> Experiment:
@@ -131,4 +130,4 @@ def experiment_of(flags: FlagValues, days: Days, layout: Layout) -> Experiment:
         bidder_digest=bidder_digest(flags, bidder),
     )
     study = study_of(flags, market_of(flags, bidder), days.train, layout)
-    return Experiment(study, days.evaluation, config, days.earlier)
+    return Experiment(study, days.evaluation, config, days.earlier, days.assumptions)

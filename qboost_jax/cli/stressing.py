@@ -15,6 +15,7 @@ from qboost_jax.evaluation.advertisers import figures_of
 from qboost_jax.evaluation.scores import DayScore
 from qboost_jax.evaluation.stress import Stress, stress
 from qboost_jax.learning.robust_fitting import DEFAULT_FLOOR
+from qboost_jax.learning.scenarios import STRESS
 from qboost_jax.market.rules import Market
 from qboost_jax.reports import plots, stress_views
 from qboost_jax.reports.advertisers import write_stress_table
@@ -26,7 +27,10 @@ FIELDS = (*Stress._fields, "verdicts")
 
 def markets_of(flags: FlagValues, experiment: Experiment) -> dict[str, Market]:
     market = experiment.study.market
-    return stress_markets(market, experiment.earlier_day, flags.bidder_dir, flags.auctionnet_dir)
+    markets = stress_markets(market, experiment.earlier_day, flags.bidder_dir, flags.auctionnet_dir)
+    if left_out := [name for name in STRESS if name not in markets]:
+        say(f"note: the scenarios {', '.join(left_out)} need budgets, and are left out")
+    return markets
 
 
 def play(

@@ -26,11 +26,12 @@ def bidder_scores(market: Market, days: Iterable[Day]) -> dict[str, float]:
         penalty = (
             np.minimum(1, totals.cpas * totals.conversions / np.maximum(totals.spend, 1e-30)) ** 2
         )
-        levels = np.asarray(history.multipliers / totals.cpas)[np.asarray(history.reach) > 0]
+        cpas = np.where(totals.cpas > 0, totals.cpas, np.inf)
+        levels = (np.asarray(history.multipliers) / cpas)[np.asarray(history.reach) > 0]
         rows.append(
             {
-                "budget_use": totals.revenue / totals.budgets.sum(),
-                "cpa_ratio": totals.revenue / (totals.cpas @ totals.conversions),
+                "budget_use": totals.revenue / (totals.budgets.sum() or 1),
+                "cpa_ratio": totals.revenue / (totals.cpas @ totals.conversions or 1),
                 "score": np.mean(totals.conversions * penalty) / day.day.size,
                 "multiplier": levels.mean(),
                 "spread": levels.std(),

@@ -48,17 +48,20 @@ def evaluate(
     layout: Layout = DEFAULT_LAYOUT,
     on_run: Callable[[str, Packed, Run], None] | None = None,
     keep_sales: bool = False,
+    markets: Mapping[str, Market] | None = None,
 ) -> dict[str, list[DayScore]]:
     """Scores every method on every day, one day at a time.
 
     `on_run` is called after each method's day; with `keep_sales`, that run has every sale.
+    The methods named in `markets` play there instead; those differ from `market` in their bidders.
     """
     scores: dict[str, list[DayScore]] = {name: [] for name in methods}
     for day in days:
         scorer = DayScorer(pack(day, layout))
         for name, method in methods.items():
-            run = settle_day(market, method, scorer.day, keep_sales)
-            scores[name].append(scorer.score(name, market, run))
+            own = (markets or {}).get(name, market)
+            run = settle_day(own, method, scorer.day, keep_sales)
+            scores[name].append(scorer.score(name, own, run))
             if on_run is not None:
                 on_run(name, as_read_by(method, scorer.day), run)
     return scores

@@ -73,7 +73,7 @@ def _row(days: Sequence[DayScore]) -> Row:
     totals = [day.accounts for day in days]
     return {
         **{name: float(np.mean(values)) for name, values in per_day.items()},
-        "efficiency": 1.0 if efficiency["mean"] is None else efficiency["mean"],
+        "efficiency": efficiency["mean"],
         "efficiency_ci95": efficiency["ci95"],
         "cost_per_conversion": ratio(per_day["revenue"], per_day["conversions"])["mean"],
         "eta_caveats": _eta_caveats(days),

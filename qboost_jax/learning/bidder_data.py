@@ -1,5 +1,6 @@
 """Training data for the learned bidders, from the simulator or from a replayed log."""
 
+import dataclasses
 from collections.abc import Iterable
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 from qboost_jax import draws
 from qboost_jax.bidders.base import Ledger, View
 from qboost_jax.bidders.cpa import logged
-from qboost_jax.bidders.features import features
+from qboost_jax.bidders.features import IMPRESSIONS, MEAN_P_VALUE, TICKS_LEFT, features
 from qboost_jax.bidders.offline.data import Transitions, reward
 from qboost_jax.bidders.offline.explorer import explorer
 from qboost_jax.boosts.knobs import Knobs
@@ -17,7 +18,7 @@ from qboost_jax.boosts.uniform import no_boost, uniform_tuned
 from qboost_jax.market.blocks import Terms, stream
 from qboost_jax.market.day import run_day
 from qboost_jax.market.rules import Market
-from qboost_jax.market.traffic import Day
+from qboost_jax.market.traffic import Day, Tick
 
 #: Boosts on successive simulated days, in units of bids, so that the logs hold low prices too.
 _BOOSTS = (0.0, 0.0, 0.0, 0.0, 0.3, 1.0, 0.0, 4.0)
@@ -44,7 +45,8 @@ def day_transitions(terms: Terms, history: Ledger) -> Transitions:
     rewards = reward(day.expected_conversions, day.spend, np.asarray(terms.cpas)) / terms.size
     done = live[::-1].cumsum(axis=0)[::-1] == 1
     next_states = np.where(done[..., None], states, np.roll(states, -1, axis=0))
-    columns = (states, day.bids / np.where(live, day.reach, 1), rewards, next_states, done)
+    own = (np.broadcast_to(x, live.shape) for x in (terms.cpas, terms.budgets / terms.size))
+    columns = (states, day.bids / np.where(live, day.reach, 1), rewards, next_states, done, *own)
     return Transitions(*(column[live].astype(np.float32) for column in columns))
 
 
@@ -71,4 +73,26 @@ def logged_transitions(market: Market, days: Iterable[Day]) -> Transitions:
     return _joined(
         day_transitions(day.terms, run_day(replay, no_boost(), day).state.history)
         for day in map(stream, days)
+    )
+
+
+def day_like(data: Transitions, day: Day) -> Day:
+    """A generated day with the CPAs, budgets, mean pValue and volumes that `data` has."""
+    assert data.cpas is not None and data.budgets is not None
+    states, impressions = np.asarray(data.states, np.float64), day.counts.sum()
+    pairs = np.unique(np.array([data.cpas, data.budgets], np.float64), axis=1)
+    spread = np.linspace(0, pairs.shape[1] - 1, len(day.advertisers.names)).round().astype(int)
+    cpas, budgets = pairs[:, spread]
+    steps = (states - data.next_states)[:, TICKS_LEFT]
+    ticks = 1 / np.median(steps[steps > 0]) if (steps > 0).any() else len(day.counts)
+    volume = max(states[:, IMPRESSIONS].mean(), 1)
+    factor = states[:, MEAN_P_VALUE].mean() / day.mean_p_values.mean() or 1
+    return dataclasses.replace(
+        day,
+        advertisers=day.advertisers._replace(
+            cpas=cpas, budgets=budgets * impressions / (ticks * volume)
+        ),
+        mean_p_values=factor * day.mean_p_values,
+        size=day.counts.mean() / volume,
+        ticks=lambda: (Tick(np.minimum(factor * tick.p_values, 1)) for tick in day.ticks()),
     )

@@ -4,9 +4,14 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
+from qboost_jax.bidders import currency
 from qboost_jax.bidders.base import Bidder
+from qboost_jax.bidders.pid import pid
+from qboost_jax.market.populations import by_rule
 from qboost_jax.market.rules import Market
+from qboost_jax.market.traffic import Day
 
 
 class Scenario(NamedTuple):
@@ -53,6 +58,25 @@ FITTING = TRAINING | _of_bidders("best_response", "shading")
 #: Revenue that fitting does not count on. `shading` bidders stop a little short of their best
 #: response, and the rest of the way costs the platform about this share.
 DISCOUNTS = {"shading": 0.01}
+
+
+def suited(scenarios: Mapping[str, Scenario], day: Day) -> dict[str, Scenario]:
+    """Without a budget `pid` bids ever more, and a factor on budgets changes nothing."""
+    budgets = day.advertisers.budgets
+    unlimited = np.isinf(budgets[budgets > 0])
+    return {
+        name: scenario
+        for name, scenario in scenarios.items()
+        if not (unlimited.any() and {"pid", "mix"} & set(scenario.bidders.split(",")))
+        and not (unlimited.any() and unlimited.all() and scenario.budget_factor != 1)
+    }
+
+
+def strategy(name: str, earlier_day: Day) -> Bidder:
+    """`by_rule`, but `pid` starts in the market's own money, so no verdict rests on a currency."""
+    if name == "pid":
+        return pid(float(currency.common_rate(jnp.asarray(earlier_day.advertisers.cpas))))
+    return by_rule(name, earlier_day)
 
 
 def markets(

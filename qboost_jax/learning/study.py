@@ -102,13 +102,17 @@ class Study:
 
     @functools.cached_property
     def _variants(self) -> dict[str, Market]:
-        populations = functools.partial(deal, earlier_day=self.days[0])
-        return scenarios.markets(scenarios.FITTING, self.market, populations)
+        populations = functools.partial(deal, earlier_day=self.days[0], make=scenarios.strategy)
+        return scenarios.markets(
+            scenarios.suited(scenarios.FITTING, self.days[0]), self.market, populations
+        )
 
     def other_markets(self, name: str) -> list[Market]:
         """Those that `name` is trained in besides the study's own."""
         robust = methods.parse(name).base in methods.ROBUST
-        return [self._variants[key] for key in scenarios.TRAINING] if robust else []
+        return (
+            [x for key, x in self._variants.items() if key in scenarios.TRAINING] if robust else []
+        )
 
     def learner(self, name: str) -> Learner:
         learner = learner_of(name)

@@ -1,6 +1,6 @@
 """Auction logs: reading them as they were really saved, and writing runs as logs.
 
-`sources` finds the tables, `delimited` and `parquet` turn each into batches of named columns,
-`cells` checks and converts their content, `gather` spills the rows to disk, and `compact` puts them
-in `order` and stores each period as `dense` arrays or as candidate `lists`.
+`sources` finds the tables, and `formats` turns each into batches of the `columns` that we read.
+`rows` checks their `cells`, `numbering` settles timestamps and text IDs, `gather` spills the rows
+by period, and `compact` puts them in `order` and stores them as `dense` arrays or as `lists`.
 """

@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from qboost_jax import files
-from qboost_jax.logs import dense, lists, sources
+from qboost_jax.logs import dense, lists, schema
 from qboost_jax.logs.gather import Gathered
+from qboost_jax.logs.notes import few
 from qboost_jax.logs.order import Order, OrderedPeriod
 from qboost_jax.logs.schema import Options
 from qboost_jax.market import traffic
@@ -20,46 +21,80 @@ INDEX = "log.json"
 _FORMAT = 2
 #: A row costs several times as much in a list, and a dense market this narrow is cheap anyway.
 _SPARSE_SHARE, _FEW_ADVERTISERS = 0.25, 64
+_PART_OF_A_DAY = 0.75  # Of the longest period's span.
 
 
-def _suits_lists(order: Order, names: Sequence[str], if_sparse: bool) -> bool:
+def sales_file(stem: Path) -> Path:
+    return Path(f"{stem}-sales.npy")
+
+
+def _suits_lists(order: Order, if_sparse: bool) -> bool:
     advertisers = len(order.advertisers)
     rows = [period.rows for period in order.log.periods.values()]
     if advertisers > traffic.MAX_DENSE_ADVERTISERS:
         return True
     if advertisers <= _FEW_ADVERTISERS and traffic.fits_dense(max(rows), advertisers):
         return False
-    impressions = [OrderedPeriod(order, name).impressions for name in names]
+    impressions = [OrderedPeriod(order, name).impressions for name in order.periods]
     is_sparse = sum(rows) <= _SPARSE_SHARE * advertisers * sum(impressions)
     too_large = not traffic.fits_dense(max(impressions), advertisers)
     return too_large or (if_sparse and is_sparse and advertisers > _FEW_ADVERTISERS)
 
 
-def _write_periods(log: Gathered, layout: str, folder: Path) -> dict:
+def _note_clock(order: Order, entries: Sequence[dict]) -> None:
+    """A log that was cut by another zone's days begins or ends with part of a day."""
+    options, ticks = order.log.options, np.array(order.ticks, int)
+    order.log.notes.add(
+        f"periods are days in {options.timezone}, in ticks of {options.tick_minutes} minutes"
+    )
+    spans = {x["name"]: np.ptp(ticks[np.flatnonzero(x["counts"])]) + 1 for x in entries}
+    if short := [
+        name for name, span in spans.items() if span < _PART_OF_A_DAY * max(spans.values())
+    ]:
+        order.log.notes.add(
+            f"the log holds only part of {few(short)}, with a whole day's budgets; "
+            "is --timezone right?"
+        )
+
+
+def _write_periods(log: Gathered, folder: Path) -> dict:
     """Returns the index."""
-    order, names = Order(log), log.period_labels.ordered()[0]
+    order, layout = Order(log), log.options.layout
     if layout not in ("dense", "candidates"):
-        layout = "candidates" if _suits_lists(order, names, layout == "auto") else "dense"
-    index: dict = {"layout": layout, "advertisers": order.advertisers, "ticks": order.ticks}
-    periods = ((OrderedPeriod(order, name), folder / str(k)) for k, name in enumerate(names))
-    if layout == "dense":
-        return index | {"periods": [dense.write(*period) for period in periods]}
-    entries, histograms = zip(*(lists.write(*period) for period in periods), strict=True)
-    lengths = np.zeros(max(map(len, histograms)), int)
-    for histogram in histograms:
-        lengths[: len(histogram)] += histogram
-    return index | {"lengths": lengths.tolist(), "periods": entries}
+        layout = "candidates" if _suits_lists(order, layout == "auto") else "dense"
+    entries, lengths, dropped = [], np.zeros(traffic.MAX_CANDIDATES + 1, int), 0
+    for position, name in enumerate(order.periods):
+        period, stem = OrderedPeriod(order, name), folder / str(position)
+        if layout == "dense":
+            entries.append(dense.write(period, stem))
+        else:
+            entry, histogram = lists.write(period, stem)
+            entries.append(entry)
+            lengths[: len(histogram)] += histogram
+        if log.checked.formulas.keys() & {schema.WON, schema.SLOT, schema.COST}:
+            np.save(sales_file(stem), period.sales())
+        period.spilled.path.unlink()
+        dropped += period.dropped
+    if schema.TIME in log.checked.formulas:
+        _note_clock(order, entries)
+    if dropped:
+        log.notes.add(f"{dropped} rows are left out, as their advertiser has a higher bid there")
+    return {
+        "layout": layout,
+        "columns": {name: formula.text for name, formula in log.checked.formulas.items()},
+        "unread": log.checked.unread,
+        "assumptions": list(log.notes),
+        "advertisers": order.advertisers,
+        "ticks": order.ticks,
+        **({"lengths": np.trim_zeros(lengths, "b").tolist()} if layout == "candidates" else {}),
+        "periods": entries,
+    }
 
 
-def convert(
-    patterns: Sequence[files.PathLike], folder: files.PathLike, options: Options | None = None
-) -> None:
-    """Reads the logs that `patterns` name into a new `folder`."""
-    target, options = files.new_folder(folder, "converted log"), options or Options()
-    paths = [path for pattern in patterns for path in sources.expand(str(pattern))]
-    tables = [table for path in paths for table in sources.tables_in(path)]
-    with files.atomic(target) as draft:
+def convert(patterns: object, folder: files.PathLike, options: Options | None = None) -> None:
+    """Reads the logs that `patterns` name, or a table, into a new `folder`."""
+    with files.atomic(files.new_folder(folder, "converted log")) as draft:
         draft.mkdir()
         with tempfile.TemporaryDirectory(dir=draft) as scratch:
-            index = _write_periods(Gathered(tables, options, Path(scratch)), options.layout, draft)
+            index = _write_periods(Gathered(patterns, options or Options(), Path(scratch)), draft)
         files.write_json(draft / INDEX, index, _FORMAT)

@@ -3,31 +3,52 @@
 NaN marks a missing row or bid.
 """
 
+import contextlib
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
 
 from qboost_jax.errors import InputError
 from qboost_jax.logs import schema
-from qboost_jax.logs.gather import AMOUNTS
-from qboost_jax.logs.order import TERMS, OrderedPeriod
+from qboost_jax.logs.order import TERMS, Entries, OrderedPeriod
 from qboost_jax.market import traffic
 from qboost_jax.market.traffic import Tick
 
+_SLICE_ENTRIES = 2**25  # Are laid out at a time. A shuffled log is read once for each slice.
+_SUMMED_ENTRIES = 2**16
 
-def _first_repeat(period: OrderedPeriod) -> tuple[int, int]:
-    """The impression and advertiser of the first row that repeats another."""
-    taken = np.zeros(period.impressions * period.advertisers, bool)
-    for impressions, advertisers, _ in period.rows():
-        entries = impressions * period.advertisers + advertisers
-        repeats = np.ones(len(entries), bool)
-        repeats[np.unique(entries, return_index=True)[1]] = False
-        if (repeats := repeats | taken[entries]).any():
-            break
-        taken[entries] = True
-    return impressions[repeats.argmax()], advertisers[repeats.argmax()]
+
+def _scatter(parts: Iterable[Entries], dense: np.ndarray) -> int:
+    """Returns how many rows there were."""
+    rows = 0
+    for impressions, advertisers, amounts in parts:
+        places = impressions.astype(np.intp) * dense.shape[2] + advertisers
+        for array, column in zip(dense, amounts, strict=True):
+            array.reshape(-1)[places] = column
+        rows += len(places)
+    return rows
+
+
+def _laid_out(period: OrderedPeriod, start: int, stop: int) -> np.ndarray:
+    """`[columns, impressions, advertisers]`."""
+    dense = np.full((len(period.columns), stop - start, period.advertisers), np.nan, np.float32)
+    if _scatter(period.parts(start, stop), dense) != np.count_nonzero(dense[0] >= 0):
+        step = -(-(stop - start) // 4)  # Sorting takes several times the room of its rows.
+        for first in range(start, stop, step):
+            last = min(first + step, stop)
+            kept = period.highest(period.entries(first, last), first)
+            _scatter([kept._replace(impressions=kept.impressions + (first - start))], dense)
+    return dense
+
+
+def _added(sums: np.ndarray, p_values: np.ndarray) -> np.ndarray:
+    """Impression by impression, so that the sums do not depend on the slices."""
+    step = max(_SUMMED_ENTRIES // len(sums), 1)
+    for start in range(0, len(p_values), step):
+        sums = np.vstack([sums, np.fmax(p_values[start : start + step], 0)]).sum(axis=0)
+    return sums
 
 
 def write(period: OrderedPeriod, stem: Path) -> dict:
@@ -35,24 +56,24 @@ def write(period: OrderedPeriod, stem: Path) -> dict:
     shape = (period.impressions, period.advertisers)
     if not traffic.fits_dense(*shape):
         raise InputError(f"{period.where}: {traffic.too_wide(*shape)}; use --layout=candidates")
-    dense = np.full((len(period.columns), *shape), np.nan, np.float32)
-    for impressions, advertisers, piece in period.rows():
-        entries = impressions * period.advertisers + advertisers
-        for array, amounts in zip(dense, piece.amounts, strict=True):
-            array.reshape(-1)[entries] = amounts
-    present = ~np.isnan(dense[0])
-    if present.sum() != period.spilled.rows:
-        raise period.duplicate(*_first_repeat(period))
-    period.spilled.path.unlink()
-    arrays = dict(zip(period.columns, dense, strict=True))
-    for column, array in arrays.items():
-        np.save(f"{stem}-{column}.npy", array)
-    terms = period.terms(dense[0].sum(axis=0, dtype=np.float64, where=present))
+    sums, checksums = np.zeros(period.advertisers), dict.fromkeys(period.columns, 0)
+    step = max(_SLICE_ENTRIES // period.advertisers, 1)
+    with contextlib.ExitStack() as stack:
+        outputs = {c: stack.enter_context(open(f"{stem}-{c}.npy", "wb")) for c in period.columns}
+        for output in outputs.values():
+            header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+            np.lib.format.write_array_header_1_0(output, header)
+        for start in range(0, period.impressions, step):
+            dense = _laid_out(period, start, min(start + step, period.impressions))
+            sums = _added(sums, dense[0])
+            for (column, output), array in zip(outputs.items(), dense, strict=True):
+                output.write(array.data)
+                checksums[column] = zlib.crc32(array.data, checksums[column])
     return {
         "name": period.name,
         "counts": period.counts.tolist(),
-        **{key: values.tolist() for key, values in zip(TERMS, terms, strict=True)},
-        "checksums": {column: zlib.crc32(array.data) for column, array in arrays.items()},
+        **{key: values.tolist() for key, values in zip(TERMS, period.terms(sums), strict=True)},
+        "checksums": checksums,
     }
 
 
@@ -76,4 +97,4 @@ def read_ticks(stem: Path, entry: dict, keep_alive: object) -> Iterator[Tick]:
     }
     for end, count in zip(ends, entry["counts"], strict=True):
         rows = {column: array[end - count : end] for column, array in arrays.items()}
-        yield Tick(rows[schema.P_VALUE], *(rows.get(column) for column in AMOUNTS[1:]))
+        yield Tick(rows[schema.P_VALUE], *(rows.get(column) for column in schema.AMOUNTS[1:]))

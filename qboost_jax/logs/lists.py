@@ -15,8 +15,8 @@ from scipy import sparse
 
 from qboost_jax.errors import InputError
 from qboost_jax.logs.dense import checked_array
-from qboost_jax.logs.gather import AMOUNTS
 from qboost_jax.logs.order import TERMS, OrderedPeriod
+from qboost_jax.logs.schema import AMOUNTS
 from qboost_jax.market import traffic
 from qboost_jax.market.traffic import Requests
 
@@ -25,44 +25,28 @@ _LENGTHS, _ADVERTISERS = "lengths", "advertisers"
 _SLICE_ROWS, _MOST_SLICES = 2**22, 12
 
 
-def _survey(period: OrderedPeriod) -> tuple[np.ndarray, np.ndarray]:
-    """Each impression's number of rows, and each piece's first and last impression."""
-    lengths, spans = np.zeros(period.impressions, np.int32), []
+def _rows_of_each(period: OrderedPeriod) -> np.ndarray:
+    lengths = np.zeros(period.impressions, np.int32)
     for piece in period.spilled.pieces():
-        numbers = period.numbers(piece)
-        lengths[numbers] += np.bincount(piece.impression)
-        spans.append((numbers.min(), numbers.max()))
+        lengths[period.numbers(piece)] += np.bincount(piece.impression)
     if lengths.max() > traffic.MAX_CANDIDATES:
         raise InputError(
             f"{period.where}: an impression has {lengths.max():,} rows, over the limit of "
             f"{traffic.MAX_CANDIDATES:,} candidates"
         )
-    return lengths, np.array(spans)
+    return lengths
 
 
-def _sorted_rows(
-    period: OrderedPeriod, spans: np.ndarray, start: int, stop: int
-) -> list[np.ndarray]:
-    """The advertisers and amounts of impressions `start` to `stop`, in order."""
-    parts = []
-    overlapping = np.flatnonzero((spans[:, 0] < stop) & (spans[:, 1] >= start))
-    for impressions, advertisers, piece in period.rows(overlapping):
-        inside = (impressions >= start) & (impressions < stop)
-        kept = slice(None) if inside.all() else np.flatnonzero(inside)
-        indices = ((impressions[kept] - start).astype(np.int32), advertisers[kept].astype(np.int32))
-        parts.append((*indices, *piece.amounts[:, kept]))
-    impressions, advertisers, *amounts = map(np.concatenate, zip(*parts, strict=True))
-    del parts
+def _sorted_rows(period: OrderedPeriod, start: int, stop: int) -> list[np.ndarray]:
+    """The lengths, advertisers and amounts of impressions `start` to `stop`, in order."""
+    entries = period.entries(start, stop)
     # A sparse matrix's conversion is a counting sort. It adds up the rows that repeat.
-    rows = np.arange(len(impressions), dtype=np.int32)
-    matrix = sparse.csr_array(
-        (rows, (impressions, advertisers)), (stop - start, period.advertisers)
-    )
+    rows = np.arange(len(entries.impressions), dtype=np.int32)
+    matrix = sparse.csr_array((rows, entries[:2]), (stop - start, period.advertisers))
     if matrix.nnz != len(rows):
-        entries = np.sort(impressions.astype(np.int64) * period.advertisers + advertisers)
-        impression, advertiser = divmod(entries[np.diff(entries).argmin()], period.advertisers)
-        raise period.duplicate(start + impression, advertiser)
-    return [matrix.indices, *(column[matrix.data] for column in amounts)]
+        impressions, advertisers, amounts = period.highest(entries, start)
+        return [np.bincount(impressions), advertisers, *amounts]
+    return [np.diff(matrix.indptr), matrix.indices, *(x[matrix.data] for x in entries.amounts)]
 
 
 def _kind(column: str) -> str:
@@ -81,32 +65,32 @@ def _by_tick(stem: Path, column: str, entry: dict) -> Iterator[np.ndarray]:
 
 def write(period: OrderedPeriod, stem: Path) -> tuple[dict, np.ndarray]:
     """Returns the period's entry in the index, and a histogram of its lists' lengths."""
-    lengths, spans = _survey(period)
+    lengths = _rows_of_each(period)
     ends = np.append(0, np.cumsum(lengths, dtype=np.int64))
     step = max(_SLICE_ROWS, -(-ends[-1] // _MOST_SLICES))
     cuts = np.unique(np.append(ends.searchsorted(np.arange(0, ends[-1], step)), len(lengths)))
-    columns, sums = [_ADVERTISERS, *period.columns], np.zeros(period.advertisers)
-    lengths.astype(_kind(_LENGTHS)).tofile(f"{stem}-{_LENGTHS}.bin")
+    del ends
+    columns, sums = [_LENGTHS, _ADVERTISERS, *period.columns], np.zeros(period.advertisers)
     with contextlib.ExitStack() as stack:
         outputs = [stack.enter_context(open(f"{stem}-{column}.bin", "wb")) for column in columns]
         for start, stop in itertools.pairwise(cuts):
-            arrays = _sorted_rows(period, spans, start, stop)
-            sums += np.bincount(arrays[0], arrays[1], period.advertisers)
+            arrays = _sorted_rows(period, start, stop)
+            lengths[start:stop] = arrays[0]
+            sums += np.bincount(arrays[1], arrays[2], period.advertisers)
             for output, column, array in zip(outputs, columns, arrays, strict=True):
                 output.write(array.astype(_kind(column), copy=False).data)
-    period.spilled.path.unlink()
 
     terms = np.array(period.terms(sums), np.float64)
     np.save(f"{stem}-terms.npy", terms)
     entry = {
         "name": period.name,
         "counts": period.counts.tolist(),
-        "rows": np.diff(ends[np.append(0, period.counts.cumsum())]).tolist(),
+        "rows": [int(tick.sum()) for tick in np.split(lengths, period.counts.cumsum()[:-1])],
         "terms_checksum": zlib.crc32(terms.data),
     }
     checksums = {
         column: [zlib.crc32(tick.data) for tick in _by_tick(stem, column, entry)]
-        for column in (_LENGTHS, *columns)
+        for column in columns
     }
     return entry | {"checksums": checksums}, np.bincount(lengths)
 

@@ -1,44 +1,61 @@
 """Puts a log's ticks, advertisers and impressions in order, whatever order its rows came in."""
 
 from collections.abc import Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from qboost_jax.errors import InputError
 from qboost_jax.logs import schema
-from qboost_jax.logs.gather import TEXT_IDS, TICK_SHIFT, Gathered, Piece
+from qboost_jax.logs.gather import TICK_SHIFT, Gathered, Piece
+from qboost_jax.logs.rows import SPENT_UNLESS_LAST
 
 #: What a stored period says of each advertiser.
 TERMS = ("budgets", "cpas", "categories", "mean_p_values")
+#: Stored in place of an infinite budget, which JSON cannot hold.
+UNLIMITED = 1e30
+
+
+class Entries(NamedTuple):
+    """Some rows of a period."""
+
+    impressions: np.ndarray  # counted from the first that was asked for
+    advertisers: np.ndarray
+    amounts: np.ndarray  # [amount columns, rows]
 
 
 def _snapped(values: np.ndarray) -> np.ndarray:
     """Reads 69.99999 as 70: undoes float32 noise around a number of six digits."""
+    values = np.nan_to_num(values, posinf=UNLIMITED)
     short = np.array([float(f"{value:.6g}") for value in values.tolist()])
-    return np.nan_to_num(np.where(np.abs(short - values) <= 3e-7 * values, short, values))
+    return np.where(np.abs(short - values) <= 3e-7 * values, short, values)
 
 
 class Order:
     """What all periods share."""
 
     def __init__(self, log: Gathered) -> None:
-        self.log = log
-        self.ticks, self.tick_places = log.ticks.ordered()
-        self.advertisers, self.advertiser_places = log.advertisers.ordered()
-        self.text_places = log.text_ids.ordered()[1]
+        self.log, codes = log, log.codes
+        self.periods, self.ticks = (
+            labels.in_time(log.options.date_order, log.notes)
+            for labels in (codes.periods, codes.ticks)
+        )
+        self.advertisers = codes.advertisers.ordered()
+        self.tick_places = codes.ticks.places(self.ticks)
+        self.advertiser_places = codes.advertisers.places(self.advertisers).astype(np.int32)
+        self.category_places = codes.categories.places(codes.categories.ordered())
 
     def sortable(self, keys: np.ndarray) -> np.ndarray:
-        ids = keys & (2**TICK_SHIFT - 1)
-        text = ids >= TEXT_IDS
-        ids[text] = TEXT_IDS + self.text_places[ids[text] - TEXT_IDS]
-        return self.tick_places[keys >> TICK_SHIFT] << TICK_SHIFT | ids
+        return self.tick_places[keys >> TICK_SHIFT] << TICK_SHIFT | keys & (2**TICK_SHIFT - 1)
 
 
 def _union(parts: Iterable[np.ndarray]) -> np.ndarray:
     """Sorted. Merging as it goes keeps a shuffled log's repeats out of memory."""
 
     def merged(arrays: list[np.ndarray]) -> np.ndarray:
-        keys = np.sort(np.concatenate(arrays))
+        keys = np.concatenate(arrays)
+        arrays.clear()
+        keys.sort()
         return keys[np.append(True, keys[1:] != keys[:-1])]
 
     held, waiting = [np.empty(0, np.int64)], 0
@@ -54,13 +71,25 @@ class OrderedPeriod:
     """One period, with its impressions numbered in the order of clearing."""
 
     def __init__(self, order: Order, name: str) -> None:
-        self.order, self.name, self.columns = order, name, order.log.amounts
-        self.spilled = order.log.periods[order.log.period_labels.codes[name]]
+        self.order, self.name, self.columns = order, name, order.log.checked.amounts
+        self.spilled = order.log.periods[order.log.codes.periods.codes[name]]
         self.where = f"{self.spilled.origins[0][0]}, period {name}"
         self.advertisers = len(order.advertisers)
-        self._keys = _union(map(order.sortable, self.spilled.keys()))
+        self.dropped = 0  # Rows, by `highest`.
+        spans = []
+
+        def keys() -> Iterator[np.ndarray]:
+            for part in map(order.sortable, self.spilled.keys()):
+                spans.append((part.min(), part.max()))
+                yield part
+
+        self._keys = _union(keys())
+        self._spans = self._keys.searchsorted(spans)  # Each piece's first and last impression.
         self.impressions = len(self._keys)
-        self.counts = np.bincount(self._keys >> TICK_SHIFT, minlength=len(order.ticks))
+        self.counts = np.diff(
+            self._keys.searchsorted(np.arange(len(order.ticks) + 1) << TICK_SHIFT)
+        )
+        self._last_tick = self.impressions - self.counts[self.counts > 0][-1]  # Where it starts.
         if self.counts.max() > schema.MAX_TICK_IMPRESSIONS:
             raise InputError(
                 f"{self.where}: a tick is over the limit of {schema.MAX_TICK_IMPRESSIONS:,} "
@@ -70,44 +99,84 @@ class OrderedPeriod:
     def numbers(self, piece: Piece) -> np.ndarray:
         """Of the piece's distinct impressions."""
         keys = self.order.sortable(piece.keys)
-        rising, numbers = np.argsort(keys), np.empty(len(keys), np.int64)
+        rising, numbers = np.argsort(keys), np.empty(len(keys), np.int32)
         numbers[rising] = np.searchsorted(self._keys, keys[rising])  # In this order it is in cache.
         return numbers
 
-    def rows(
-        self, pieces: Iterable[int] | None = None
-    ) -> Iterator[tuple[np.ndarray, np.ndarray, Piece]]:
-        """Each piece, after its rows' impressions and advertisers."""
-        for piece in self.spilled.pieces(pieces):
-            advertisers = self.order.advertiser_places[piece.advertiser]
-            yield self.numbers(piece)[piece.impression], advertisers, piece
+    def _placed(self, piece: Piece) -> tuple[np.ndarray, np.ndarray]:
+        """Each row's impression and advertiser."""
+        return self.numbers(piece)[piece.impression], self.order.advertiser_places[piece.advertiser]
+
+    def parts(self, start: int, stop: int) -> Iterator[Entries]:
+        """The rows of impressions `start` to `stop`, a piece at a time."""
+        overlapping = np.flatnonzero((self._spans[:, 0] < stop) & (self._spans[:, 1] >= start))
+        for piece in self.spilled.pieces(overlapping):
+            impressions, advertisers = self._placed(piece)
+            if schema.BID in self.columns:
+                ended = np.flatnonzero(piece.amounts[1] == SPENT_UNLESS_LAST)
+                piece.amounts[1, ended] = np.where(impressions[ended] < self._last_tick, np.nan, 0)
+            inside = (impressions >= start) & (impressions < stop)
+            kept = slice(None) if inside.all() else np.flatnonzero(inside)
+            yield Entries(impressions[kept] - int(start), advertisers[kept], piece.amounts[:, kept])
+
+    def entries(self, start: int, stop: int) -> Entries:
+        """All those rows at once."""
+        fields = zip(*self.parts(start, stop), strict=True)
+        return Entries._make(np.concatenate(field, axis=-1) for field in fields)
+
+    def highest(self, entries: Entries, start: int) -> Entries:
+        """Keeps one row for each advertiser and impression, where the options allow that.
+
+        It is the row with the highest bid, then the highest pValue, then the highest quality.
+        """
+        pairs = entries.impressions.astype(np.int64) * self.advertisers + entries.advertisers
+        order = np.argsort(pairs, kind="stable")
+        again = np.diff(pairs[order]) == 0
+        if again.any() and self.order.log.options.duplicate_bids != "highest":
+            first = order[1:][again].min()
+            raise self._duplicate(start + entries.impressions[first], entries.advertisers[first])
+        shared = np.flatnonzero(np.append(again, False) | np.append(False, again))
+        amounts = dict(zip(self.columns, entries.amounts[:, order[shared]], strict=True))
+        ranks = (amounts.get(name) for name in (schema.QUALITY, schema.P_VALUE, schema.BID))
+        keys = [np.nan_to_num(rank, nan=-1) for rank in ranks if rank is not None]
+        order[shared] = order[shared][np.lexsort([*keys, pairs[order[shared]]])]
+        self.dropped += int(again.sum())
+        return Entries._make(field[..., order[np.append(~again, True)]] for field in entries)
+
+    def sales(self) -> np.ndarray:
+        """`[5, winners]`: the impression and advertiser, then the slot, cost and exposure."""
+        parts = [
+            np.vstack(
+                [*(x[piece.sales[0].astype(int)] for x in self._placed(piece)), piece.sales[1:]]
+            )
+            for piece in self.spilled.pieces()
+        ]
+        return np.hstack(parts)
 
     def terms(self, p_value_sums: np.ndarray) -> list[np.ndarray]:
         """The `TERMS`."""
         codes = np.argsort(self.order.advertiser_places)
         budgets, cpas, categories = (
-            self.spilled.term(column, len(codes))[codes]
-            for column in (schema.BUDGET, schema.CPA, schema.CATEGORY)
+            self.spilled.terms.of(column, len(codes))[codes] for column in schema.TERMS
         )
-        category_places = np.append(self.order.log.categories.ordered()[1], 0)
         return [
             _snapped(budgets),
             _snapped(cpas),
-            category_places[np.nan_to_num(categories, nan=-1).astype(int)],
-            p_value_sums * self.advertisers / self.spilled.rows,
+            np.append(self.order.category_places, 0)[np.nan_to_num(categories, nan=-1).astype(int)],
+            p_value_sums * self.advertisers / (self.spilled.rows - self.dropped),
         ]
 
-    def duplicate(self, impression: int, advertiser: int) -> InputError:
+    def _duplicate(self, impression: int, advertiser: int) -> InputError:
         """Names the first two rows that give an impression this advertiser."""
-        first, second, *_ = (
-            f"{source}, row {start + offset}"
-            for (source, start), (impressions, advertisers, piece) in zip(
-                self.spilled.origins, self.rows(), strict=True
-            )
-            for offset in piece.offset[(impressions == impression) & (advertisers == advertiser)]
-        )
+        rows = []
+        for (source, start), piece in zip(self.spilled.origins, self.spilled.pieces(), strict=True):
+            impressions, advertisers = self._placed(piece)
+            offsets = piece.offset[(impressions == impression) & (advertisers == advertiser)]
+            rows += [f"{source}, row {start + offset}" for offset in offsets[:2].tolist()]
+        name = self.order.advertisers[advertiser]
+        problem = f"duplicate of {rows[0]}; both give advertiser {name!r} the same request"
+        if rows[0] == rows[1]:
+            problem = f"advertiser {name!r} has two bids in this request"
         return InputError(
-            f"{second}: duplicate of {first}; both give advertiser "
-            f"{self.order.advertisers[advertiser]!r} the same "
-            f"{schema.PERIOD}, {schema.TICK} and {schema.IMPRESSION}"
+            f"{rows[1]}: {problem}. If a bidder may send several, give --duplicate_bids=highest"
         )

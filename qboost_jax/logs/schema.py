@@ -1,22 +1,32 @@
-"""The columns of a log, how their names are recognised, and the limits on its size."""
+"""The columns of a log, the options for reading it, and the limits on its size."""
 
 import codecs
 import dataclasses
+import functools
 import re
-from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
-
-import pyarrow as pa
+import zoneinfo
+from collections.abc import Mapping
+from typing import Any
 
 from qboost_jax.errors import InputError
+from qboost_jax.logs.dates import DATE_ORDERS
 from qboost_jax.market.rules import check_choice
 from qboost_jax.market.traffic import LAYOUTS
 
-PERIOD, TICK, IMPRESSION = "deliveryPeriodIndex", "timeStepIndex", "pvIndex"
+PERIOD, TICK, IMPRESSION, TIME = "deliveryPeriodIndex", "timeStepIndex", "pvIndex", "timestamp"
 ADVERTISER, CATEGORY = "advertiserNumber", "advertiserCategoryIndex"
 BUDGET, CPA, P_VALUE, BID, QUALITY = "budget", "CPAConstraint", "pValue", "bid", "quality"
-REQUIRED = (TICK, IMPRESSION, ADVERTISER, P_VALUE, BUDGET, CPA)
-OPTIONAL = (PERIOD, CATEGORY, BID, QUALITY)
+ENDED, REMAINING = "isEnd", "remainingBudget"
+WON, SLOT, COST, EXPOSED = "xi", "adSlot", "cost", "isExposed"
+
+IDS = (PERIOD, TICK, IMPRESSION, ADVERTISER, CATEGORY)
+AMOUNTS = (P_VALUE, BID, QUALITY)  # Each row has its own.
+TERMS = (BUDGET, CPA, CATEGORY)  # An advertiser has one in a period.
+OUTCOMES = (WON, SLOT, COST, EXPOSED)
+COLUMNS = (TIME, *IDS, *AMOUNTS, BUDGET, CPA, ENDED, REMAINING, *OUTCOMES)
+
+DUPLICATE_BIDS = ("refuse", "highest")
+MINUTES_A_DAY = 1440
 
 # `market/traffic.py` has the limits that every day is under.
 MAX_CATEGORIES = 10_000
@@ -24,98 +34,102 @@ MAX_TICKS = 2_000
 MAX_PERIODS = 5_000
 MAX_TICK_IMPRESSIONS = 2_000_000
 MAX_ADVERTISER_PERIODS = 100_000_000  # Every period has terms for every advertiser.
+MAX_AMOUNT = 1e12  # Of money and quality; their sums then stay well inside float32.
+YEARS = range(1980, 2200)  # Narrow enough that an epoch number has only one possible unit.
 MAX_UNPACKED_BYTES = 128 * 2**30
 MAX_PACKING_RATIO = 300  # Checked once `RATIO_FROM_BYTES` are unpacked; real logs are near 10.
 RATIO_FROM_BYTES = 2**26
 MAX_LINE_BYTES = 2**20
 
 
+def key_of(heading: str) -> str:
+    """Headings with one key are the same."""
+    return re.sub(r"[\s_\-\"'\ufeff]", "", heading).casefold()
+
+
+def _zone(name: str) -> zoneinfo.ZoneInfo:
+    try:
+        return zoneinfo.ZoneInfo(name)
+    except (LookupError, OSError, TypeError, ValueError) as error:
+        raise InputError(
+            f"unknown time zone {name!r}; give a name such as UTC, Europe/Berlin or Asia/Shanghai"
+        ) from error
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """How to read a log.
+    """How to read a log; docs/logs.md has the details.
 
     Attributes:
-      columns: from our column names to the log's own.
+      columns: from our column names to the log's own, or to a constant or a product.
       encoding: of text that is not Unicode; by default Windows-1252, with a warning.
       layout: `dense`, `candidates` or `dense_if_fits`; `auto` picks whichever suits the log.
+      campaigns: a path or a table, with each advertiser's budget, CPA or category.
+      timezone: whose midnights cut timestamps into periods.
+      tick_minutes: cuts those periods into ticks.
+      log_timezone: of timestamps that name no zone; by default `timezone`.
+      date_order: of dates such as 01/02/2030, one of `DATE_ORDERS`.
+      duplicate_bids: `highest` keeps one of an advertiser's rows in a request.
+      outcomes: also reads who won, and at what cost.
+      spent_bids: takes the zeros of advertisers whose budget is gone for bids.
     """
 
-    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    columns: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     encoding: str | None = None
     layout: str = "auto"
+    campaigns: Any = None
+    timezone: str = "UTC"
+    tick_minutes: int = 30
+    log_timezone: str | None = None
+    date_order: str | None = None
+    duplicate_bids: str = "refuse"
+    outcomes: bool = False
+    spent_bids: bool = False
 
     def __post_init__(self) -> None:
         check_choice("layout", self.layout, LAYOUTS)
-        known = {_key(name) for name in (*REQUIRED, *OPTIONAL)}
-        for name in self.columns:
-            if _key(name) not in known:
-                raise InputError(
-                    f"columns: {name!r} is not one of ours; write OURS=YOURS, with OURS among "
-                    f"{', '.join((*REQUIRED, *OPTIONAL))}"
-                )
+        check_choice("duplicate_bids", self.duplicate_bids, DUPLICATE_BIDS)
+        check_choice("date_order", self.date_order or DATE_ORDERS[0], DATE_ORDERS)
+        if self.tick_minutes not in range(1, MINUTES_A_DAY + 1):
+            raise InputError(
+                f"tick_minutes is a whole number from 1 to {MINUTES_A_DAY}, got {self.tick_minutes}"
+            )
+        _ = self.zone, self.log_zone, self.mapping  # Each refuses what it cannot read.
         try:
             b"a".decode(self.encoding or "ascii", "ignore")
         except LookupError as error:
             raise InputError(f"unknown text encoding {self.encoding!r}") from error
+
+    @functools.cached_property
+    def mapping(self) -> dict[str, str]:
+        """`columns`, with our names spelled our way."""
+        if not isinstance(self.columns, Mapping):
+            raise InputError(f"columns takes a dict from our names to yours, got {self.columns!r}")
+        ours = {key_of(name): name for name in COLUMNS}
+        for name in self.columns:
+            if key_of(name) not in ours:
+                raise InputError(
+                    f"columns: {name!r} is not one of ours; write OURS=YOURS, with OURS among "
+                    f"{', '.join(COLUMNS)}"
+                )
+        return {ours[key_of(name)]: str(theirs) for name, theirs in self.columns.items()}
+
+    @property
+    def zone(self) -> zoneinfo.ZoneInfo:
+        return _zone(self.timezone)
+
+    @property
+    def log_zone(self) -> zoneinfo.ZoneInfo:
+        return _zone(self.log_timezone or self.timezone)
+
+    @property
+    def sets_clock(self) -> bool:
+        """Whether an option that only timestamps use has been given."""
+        usual = (Options.timezone, Options.tick_minutes, None)
+        return (self.timezone, self.tick_minutes, self.log_timezone) != usual
 
     @property
     def code_page(self) -> str | None:
         """`encoding`, unless it is a form of Unicode, which is detected anyway."""
         unicode = self.encoding is None or codecs.lookup(self.encoding).name.startswith("utf")
         return None if unicode else self.encoding
-
-
-class Batch(NamedTuple):
-    """Consecutive rows of one table, still as they were stored."""
-
-    source: str
-    columns: dict[str, pa.Array]  # by our names; binary for text files
-    headings: dict[str, str]  # the table's own name for each
-    first_row: int  # as a spreadsheet would number it
-    decimal_mark: str | None  # None if the table does not show which it uses
-
-    def where(self, index: int, column: str) -> str:
-        return f"{self.source}, row {self.first_row + index}, column {self.headings[column]}"
-
-
-def _key(heading: str) -> str:
-    return re.sub(r"[\s_\-\"'\ufeff]", "", heading).casefold()
-
-
-def matcher(options: Options) -> Callable[[Sequence[str]], dict[str, list[int]]]:
-    """A function from headings to the positions at which each of our columns is found."""
-    renamed = {_key(ours): _key(theirs) for ours, theirs in options.columns.items()}
-    wanted = {name: renamed.get(_key(name), _key(name)) for name in (*REQUIRED, *OPTIONAL)}
-    # A heading that was mapped to one of our columns is not also the column of its own name.
-    wanted = {
-        n: key for n, key in wanted.items() if _key(n) in renamed or key not in renamed.values()
-    }
-
-    def match(headings: Sequence[str]) -> dict[str, list[int]]:
-        keys = [_key(heading) for heading in headings]
-        found = {name: [i for i, k in enumerate(keys) if k == key] for name, key in wanted.items()}
-        return {name: positions for name, positions in found.items() if positions}
-
-    return match
-
-
-def locate(source: str, headings: Sequence[str], options: Options) -> dict[str, int]:
-    """The position of each of our columns; refuses a header that lacks or repeats one."""
-    found = matcher(options)(headings)
-    if {"state", "action"} <= {_key(heading) for heading in headings}:
-        raise InputError(
-            f"{source} is an rlData file, with one row per tick, not a log of impressions; "
-            "give it to train_bidders as --rl_data"
-        )
-    mapped = {_key(ours): theirs for ours, theirs in options.columns.items()}
-    needed = [name for name in (*REQUIRED, *OPTIONAL) if name in REQUIRED or _key(name) in mapped]
-    if missing := [mapped.get(_key(name), name) for name in needed if name not in found]:
-        seen = ", ".join(heading.strip()[:40] for heading in headings[:30])
-        raise InputError(
-            f"{source} has no column {', '.join(missing)} (its header reads: {seen}); "
-            "map other names with --columns=OURS=YOURS,..."
-        )
-    for name, positions in found.items():
-        if len(positions) > 1:
-            raise InputError(f"{source} has {len(positions)} columns that could be {name}")
-    return {name: positions[0] for name, positions in found.items()}

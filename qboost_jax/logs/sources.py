@@ -1,36 +1,59 @@
-"""Finds the tables behind files, folders, globs and archives, and unpacks them within limits."""
+"""Finds the tables behind files, folders, globs and archives."""
 
 import contextlib
 import functools
 import glob
-import gzip
+import os
 import re
+import urllib.parse
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import IO, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path, PurePath
+from typing import IO, Any, NamedTuple
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import schema
+from qboost_jax.logs.notes import Notes, some
+from qboost_jax.logs.unpacking import check_unpacked, reading
 
-_ENDINGS = (".csv", ".tsv", ".txt", ".gz", ".zip", ".parquet", ".pq")
-_PIECE_BYTES = 2**24
-_FOREIGN = {
-    b"version https://git-lfs": "a Git LFS pointer, not the data; run `git lfs pull`",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
-    b"BZh": "compressed with bzip2; use gzip or zip",
-    b"\xfd7zXZ": "compressed with xz; use gzip or zip",
-    b"\x28\xb5\x2f\xfd": "compressed with zstd; use gzip or zip",
-}
+_PACKED = r"\.(gz|bz2|xz|zst|zstd)"
+#: In a folder or an archive, the first of these kinds that is there is the log. The later ones are
+#: as often something that lies beside it.
+_KINDS = (
+    rf"(?!.*\.(json|jsonl|ndjson){_PACKED}$).*(\.(csv|tsv|txt|zip|parquet|pq)|{_PACKED})",
+    rf".*\.(jsonl|ndjson|json)({_PACKED})?",
+    r"[^.]+|.*\.[0-9-]+",
+)
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
-class Source(NamedTuple):
-    """One table."""
+class File(NamedTuple):
+    """A table on disk."""
 
     name: str
     open: Callable[[], contextlib.AbstractContextManager[IO[bytes]]]
     stored_bytes: int
+    parts: tuple[str, ...]  # of its whole path, into an archive too
+
+    @property
+    def folders(self) -> dict[str, str]:
+        """What folders such as `day=7` above it say."""
+        pairs = (map(urllib.parse.unquote, p.split("=", 1)) for p in self.parts[:-1] if "=" in p)
+        return {key: "" if value == _NULL_PARTITION else value for key, value in pairs}
+
+
+class Frame(NamedTuple):
+    """A pandas, Polars or Arrow table."""
+
+    name: str
+    content: Any
+    parts: tuple[str, ...] = ("table",)
+
+    @property
+    def folders(self) -> dict[str, str]:
+        return {}
+
+
+Source = File | Frame
 
 
 def natural_order(text: str) -> list[tuple[int, int, str]]:
@@ -41,10 +64,20 @@ def natural_order(text: str) -> list[tuple[int, int, str]]:
     ]
 
 
-def _is_table(name: str) -> bool:
-    parts = Path(name).parts
-    hidden = parts[-1].startswith((".", "_", "~$")) or "__MACOSX" in parts
-    return name.lower().endswith(_ENDINGS) and not hidden and "readme" not in parts[-1].lower()
+def _is_hidden(name: str) -> bool:
+    *folders, file = PurePath(name).parts
+    litter = {"__MACOSX", "_temporary", "_delta_log", ".ipynb_checkpoints", ".git"}
+    is_text = re.search("readme|^licen[sc]e", file.lower())
+    return file.startswith((".", "_", "~$")) or bool(is_text or litter & set(folders))
+
+
+def _tables_among(where: Path, names: Iterable[str], notes: Notes) -> list[str]:
+    visible = sorted((name for name in names if not _is_hidden(name)), key=natural_order)
+    kinds = [[n for n in visible if re.fullmatch(k, PurePath(n).name.lower())] for k in _KINDS]
+    chosen, *others = [names for names in kinds if names] or [[]]
+    if skipped := [name for names in others for name in names]:
+        notes.add(f"in {where}, {some(skipped)} not read; name such a file in --log to read it")
+    return chosen
 
 
 def expand(pattern: str) -> list[Path]:
@@ -52,20 +85,27 @@ def expand(pattern: str) -> list[Path]:
     path = Path(pattern).expanduser()
     if pattern and path.exists():
         return [path]
-    if matches := glob.glob(str(path), recursive=True) if pattern else []:
+    matches = glob.glob(str(path), recursive=True) if pattern else []
+    if matches := [match for match in matches if Path(match).name != "_SUCCESS"]:
         return [Path(match) for match in sorted(matches, key=natural_order)]
     raise InputError(f"no such log: {pattern!r}")
 
 
-@contextlib.contextmanager
-def reading(name: str) -> Iterator[None]:
-    """Turns the errors of damaged or unreadable files into messages."""
-    try:
-        yield
-    except (EOFError, zlib.error, gzip.BadGzipFile, zipfile.BadZipFile, UnicodeError) as error:
-        raise InputError(f"{name} is truncated or damaged: {error}") from error
-    except OSError as error:
-        raise InputError(f"cannot read {name}: {error.strerror or error}") from error
+def listed(given: object) -> list[Path | Frame]:
+    """The paths and tables in what a caller gave: one of them, or a sequence."""
+    several = isinstance(given, list | tuple)
+    items = given if isinstance(given, list | tuple) else [given]
+    found: list[Path | Frame] = []
+    for number, item in enumerate(items, 1):
+        if isinstance(item, str | os.PathLike):
+            found += expand(os.fspath(item))
+        elif several:
+            found.append(Frame(f"table {number}", item, (str(number),)))
+        else:
+            found.append(Frame("the table", item))
+    if not found:
+        raise InputError("no log was given")
+    return found
 
 
 @contextlib.contextmanager
@@ -74,72 +114,51 @@ def _member(path: Path, member: str) -> Iterator[IO[bytes]]:
         yield file
 
 
-def _archive(path: Path) -> list[Source]:
+def _archive(path: Path, notes: Notes) -> list[File]:
     with zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
-    if any(member.filename == "[Content_Types].xml" for member in members):
+        members = {each.filename: each for each in archive.infolist() if not each.is_dir()}
+    if "[Content_Types].xml" in members:
         raise InputError(f"{path} is an Excel workbook; save it as CSV")
     tables = []
-    for member in sorted(members, key=lambda member: natural_order(member.filename)):
-        if not member.is_dir() and _is_table(member.filename):
-            name = f"{path}:{member.filename}"
-            if member.flag_bits & 1 or member.compress_type not in (0, 8, 12, 14):
-                raise InputError(f"{name} is encrypted or packed in an unusual way; unzip it first")
-            check_unpacked(name, member.file_size, member.compress_size)
-            opener = functools.partial(_member, path, member.filename)
-            tables.append(Source(name, opener, member.compress_size))
+    for inner in _tables_among(path, members, notes) or list(members)[: len(members) == 1]:
+        name, member = f"{path}:{inner}", members[inner]
+        if member.flag_bits & 1 or member.compress_type not in (0, 8, 12, 14):
+            raise InputError(f"{name} is encrypted or packed in an unusual way; unzip it first")
+        check_unpacked(name, member.file_size, member.compress_size)
+        parts = (*Path(os.path.abspath(path)).parts, *PurePath(inner).parts)
+        tables.append(
+            File(name, functools.partial(_member, path, inner), member.compress_size, parts)
+        )
     return tables
 
 
-def tables_in(path: Path) -> list[Source]:
+def _tables_in(path: Path, notes: Notes, beside: set[Path]) -> list[File]:
     """A file's table, an archive's tables, or those anywhere under a folder."""
     with reading(str(path)):
         if path.is_dir():
-            inside = [
-                p for p in path.rglob("*") if p.is_file() and _is_table(str(p.relative_to(path)))
-            ]
-            found = [
-                t for p in sorted(inside, key=lambda p: natural_order(str(p))) for t in tables_in(p)
-            ]
+            inside = (p for p in path.rglob("*") if p.is_file() and p.resolve() not in beside)
+            names = _tables_among(path, (str(p.relative_to(path)) for p in inside), notes)
+            found = [table for name in names for table in _tables_in(path / name, notes, beside)]
         else:
             with path.open("rb") as file:
                 is_zip = file.read(4) in (b"PK\x03\x04", b"PK\x05\x06")
-            plain = Source(str(path), lambda: path.open("rb"), path.stat().st_size)
-            found = _archive(path) if is_zip else [plain]
+            parts = Path(os.path.abspath(path)).parts
+            plain = File(str(path), lambda: path.open("rb"), path.stat().st_size, parts)
+            found = _archive(path, notes) if is_zip else [plain]
     if not found:
-        raise InputError(f"{path} holds no log; looked for {', '.join(_ENDINGS)}")
+        raise InputError(f"{path} holds no log; looked for CSV, Parquet and JSON Lines files")
     return found
 
 
-def check_unpacked(name: str, unpacked: int, stored: int) -> None:
-    if unpacked > schema.MAX_UNPACKED_BYTES:
-        raise InputError(
-            f"{name} unpacks to more than the limit of {schema.MAX_UNPACKED_BYTES >> 30} GB"
-        )
-    if unpacked > max(schema.RATIO_FROM_BYTES, schema.MAX_PACKING_RATIO * stored):
-        raise InputError(
-            f"{name} unpacks to more than the limit of {schema.MAX_PACKING_RATIO} times its size; "
-            "if it really is a log, unpack it first"
-        )
-
-
-def is_parquet(source: Source) -> bool:
-    with reading(source.name), source.open() as file:
-        return file.read(4) == b"PAR1"
-
-
-def pieces(source: Source) -> Iterator[bytes]:
-    """The table's bytes, a piece at a time, with gzip undone."""
-    check_unpacked(source.name, source.stored_bytes, source.stored_bytes)
-    with reading(source.name), source.open() as file:
-        packed = file.read(2) == b"\x1f\x8b"
-        file.seek(0)
-        stream = gzip.GzipFile(fileobj=file) if packed else file
-        total = 0
-        while piece := stream.read(_PIECE_BYTES):
-            for start, kind in _FOREIGN.items():
-                if not total and piece.startswith(start):
-                    raise InputError(f"{source.name} is {kind}")
-            total += len(piece)
-            check_unpacked(source.name, total, source.stored_bytes)
-            yield piece
+def tables(given: object, notes: Notes, beside: Sequence[Source] = ()) -> list[Source]:
+    """Each table once. Those in `beside` are not part of it, even in the same folder."""
+    others = {Path(*table.parts).resolve() for table in beside if isinstance(table, File)}
+    found: dict[tuple[str, ...], Source] = {}
+    for item in listed(given):
+        if isinstance(item, Frame):
+            found[item.parts] = item
+        elif item.resolve() not in others:
+            found |= {table.parts: table for table in _tables_in(item, notes, others)}
+    if not found:
+        raise InputError("the log and the campaign table are the same file")
+    return list(found.values())

@@ -57,6 +57,8 @@ def _tables(market: Market, day: Packed, run: Run) -> Iterator[pa.Table]:
         if market.bidder.logged:
             bids = panel.bids[row, column]
         out = ~sales.in_market[row, column]
+        # A zero with `isEnd` could be read back as a spent advertiser's.
+        closing = (tick == len(day.day.counts) - 1) & (bids != 0)
         slots = np.arange(1, len(sales.winner) + 1)[:, None]
         slot, cost, exposed, converted = (
             _by_row(np.asarray(x), np.asarray(sales.winner), rows)[row, column]
@@ -71,18 +73,18 @@ def _tables(market: Market, day: Packed, run: Run) -> Iterator[pa.Table]:
                 schema.BUDGET: budgets[own],
                 schema.CPA: who.cpas[own],
                 schema.TICK: np.full(len(row), tick),
-                "remainingBudget": remaining[tick, own],
+                schema.REMAINING: remaining[tick, own],
                 schema.IMPRESSION: position,
                 schema.P_VALUE: p_values,
                 "pValueSigma": np.zeros(len(row), np.int8),
                 schema.BID: pa.array(bids, mask=out | np.isnan(bids)),
-                "xi": (slot > 0).astype(np.int8),
-                "adSlot": slot,
-                "cost": cost,
-                "isExposed": exposed,
+                schema.WON: (slot > 0).astype(np.int8),
+                schema.SLOT: slot,
+                schema.COST: cost,
+                schema.EXPOSED: exposed,
                 "conversionAction": converted,
                 "leastWinningCost": sales.price[-1, column],
-                "isEnd": (out | (tick == len(day.day.counts) - 1)).astype(np.int8),
+                schema.ENDED: (out | closing).astype(np.int8),
                 schema.QUALITY: np.asarray(worth)[row, column],
             }
         )

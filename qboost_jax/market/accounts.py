@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qboost_jax.auction.budgets import ROUNDING
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.day import Run
@@ -58,11 +59,17 @@ class Accounts(NamedTuple):
 def accounts(market: Market, day: Packed, run: Run) -> Accounts:
     """Adds up a run on the host."""
     who, state = day.day.advertisers, run.state
-    amounts = to_host((state.history.expected_conversions, state.history.quality, *state.spent))
-    conversions, quality, spent, error = (np.asarray(x, np.float64) for x in amounts)
+    amounts = (
+        state.history.expected_conversions,
+        state.history.quality,
+        *state.spent,
+        state.live.drift,
+    )
+    conversions, quality, *paid = (np.asarray(x, np.float64) for x in to_host(amounts))
     values = conversions * (who.cpas if market.money_units else 1)
-    spend, budgets = spent + error, market.budgets_of(day.day)
-    enforced = np.asarray(day.terms.budgets) * np.float32(market.budget_factor)
+    spend, budgets = np.sum(paid, axis=0), market.budgets_of(day.day)
+    # What was let through as rounding is not charged.
+    spend = np.where(spend <= budgets * (1 + 2 * ROUNDING), np.minimum(spend, budgets), spend)
     return Accounts(
         budgets=budgets,
         cpas=who.cpas,
@@ -70,8 +77,7 @@ def accounts(market: Market, day: Packed, run: Run) -> Accounts:
         conversions=conversions.sum(axis=0),
         value=values.sum(axis=0),
         welfare_by_tick=welfare_by_tick(values, quality, budgets),
-        # Against the float32 budgets that the auction enforced.
-        overspend=float(np.maximum(spend - enforced, 0).sum()),
+        overspend=float(np.maximum(spend - budgets, 0).sum()),
         rounds=run.rounds,
         movement=run.movement,
         names=who.names,

@@ -73,6 +73,7 @@ class Terms(NamedTuple):
     mean_value: jax.Array  # [2] over the day: in conversions, and in money
     counts: jax.Array  # [ticks]
     sparsity: Sparsity | None = None
+    bid_levels: jax.Array | None = None  # [n] of a log
 
 
 class Summary(NamedTuple):
@@ -215,7 +216,7 @@ def _to_devices(mesh: Mesh | None, block: Block) -> Block:
 
 
 def terms_of(day: Day) -> Terms:
-    """The terms of a day, without making any of its traffic."""
+    """The terms of a day, without making any generated traffic."""
     who, lists = day.advertisers, day.candidates
     mean_value = (day.mean_p_values.mean(), (who.cpas * day.mean_p_values).mean())
     fields = (day.size, who.budgets, who.cpas, mean_value, day.counts)
@@ -223,9 +224,9 @@ def terms_of(day: Day) -> Terms:
     sparsity = lists and Sparsity(
         np.asarray(lists.mean_length / lists.advertisers, np.float32), len(lists.lengths) - 1
     )
-    return Terms._make(
-        [*map(np.asarray, integers), *(np.asarray(x, np.float32) for x in fields), sparsity]
-    )
+    floats = (np.asarray(x, np.float32) for x in fields)
+    levels = day.bid_levels and day.bid_levels().astype(np.float32)
+    return Terms._make([*map(np.asarray, integers), *floats, sparsity, levels])
 
 
 def stream(day: Day, layout: Layout = DEFAULT_LAYOUT) -> Packed:

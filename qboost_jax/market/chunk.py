@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qboost_jax import pytrees
-from qboost_jax.auction.budgets import Total, clear_within_budgets
+from qboost_jax.auction.budgets import Total, clear_within_budgets, payable
 from qboost_jax.auction.candidate_budgets import NEVER, Auctions, clear_candidates
 from qboost_jax.auction.candidates import add_rows, holders_of, look_up, of_rows
 from qboost_jax.auction.clearing import Outcome, of_winner, per_advertiser
@@ -27,10 +27,14 @@ class Live(Node):
     """What changes from chunk to chunk."""
 
     spent: Total  # [n]
+    drift: jax.Array  # [n] exact spend less `spent`, whose dense chunks are summed in float32
     cutoffs: jax.Array  # [n] the first impression of the open tick that each sits out, or `NEVER`
     lowest_ratio: jax.Array  # [] of bid to value; inf before any
     tally: Ledger  # of the open tick
     method: Tree
+
+    def payable(self, budgets: jax.Array) -> jax.Array:
+        return payable(budgets, self.spent) - self.drift
 
 
 class Sales(NamedTuple):
@@ -114,12 +118,13 @@ def _clear_dense(
 ) -> tuple[Live, list[Outcome], list[jax.Array]]:
     width, in_market = len(auctions.positions), live.cutoffs == NEVER
     bidding = auctions.bidding & in_market[:, None]
-    limit = jnp.where(market.hard_budgets, live.spent.left_of(terms.budgets), jnp.inf)
-    outcome, spend, cutoff = clear_within_budgets(
+    limit = jnp.where(market.hard_budgets, live.payable(terms.budgets), jnp.inf)
+    outcome, spend, cutoff, exact_spend = clear_within_budgets(
         *auctions[:4], bidding, limit, market.auction, auctions.ramp
     )
     live = live.replace(
         spent=live.spent.plus(spend),
+        drift=live.drift + (exact_spend - spend),
         cutoffs=jnp.where(cutoff < width, auctions.positions[0] + cutoff, live.cutoffs),
         tally=live.tally.replace(spend=live.tally.spend + spend),
     )
@@ -133,7 +138,7 @@ def _clear_candidates(
         return Total(*(look_up(part, advertisers) for part in live.spent))
 
     def left_of(advertisers: jax.Array) -> jax.Array:
-        left = spent_by(advertisers).left_of(look_up(terms.budgets, advertisers))
+        left = payable(look_up(terms.budgets, advertisers), spent_by(advertisers))
         return jnp.where(market.hard_budgets, left, jnp.inf)
 
     (outcomes, active, charges), cutoffs = clear_candidates(

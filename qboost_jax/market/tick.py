@@ -64,6 +64,7 @@ def view(terms: Terms, state: DayState, tick: jax.Array, p_value_sums: jax.Array
         size=terms.size,
         history=state.history,
         running=state.running,
+        bid_levels=terms.bid_levels,
     )
 
 
@@ -79,6 +80,7 @@ def start_day(market: Market, method: BoostMethod, terms: Terms) -> DayState:
     state = DayState(
         live=Live(
             spent=Total(zeros, zeros),
+            drift=zeros,
             cutoffs=jnp.full(len(zeros), NEVER, jnp.int32),
             lowest_ratio=jnp.float32(jnp.inf),
             tally=tally,
@@ -123,7 +125,7 @@ def open_tick(
     value_won = per_conversion * now.today.estimated_conversions
     expected = estimates.forecast(market, terms, tick, summary, traffic, state.traffic)
     context = open_next(state.context, News(now.remaining, value_won, gamma, *expected), market.eta)
-    can_afford = now.remaining >= _SIT_OUT_BELOW * terms.size
+    can_afford = live.payable(terms.budgets) >= _SIT_OUT_BELOW * terms.size
     in_market = jnp.where(market.hard_budgets, live.cutoffs == NEVER, can_afford)
     live = live.replace(
         cutoffs=jnp.where(in_market, NEVER, 0).astype(jnp.int32),

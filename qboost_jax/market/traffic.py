@@ -105,6 +105,7 @@ class Day:
         mean over the advertisers present. It sets the unit of quality.
       size: this day as a share of a full-size one.
       ticks: starts a new pass over the day. `Candidates` here choose the candidate layout.
+      bid_levels: for a log with bids, gives what the function of that name does.
     """
 
     name: str
@@ -113,6 +114,7 @@ class Day:
     mean_p_values: np.ndarray
     size: float
     ticks: Callable[[], Iterator[Tick]]
+    bid_levels: Callable[[], np.ndarray] | None = None
 
     @property
     def entries(self) -> int:
@@ -124,6 +126,10 @@ class Day:
     def candidates(self) -> Candidates | None:
         """None for a dense day."""
         return self.ticks if isinstance(self.ticks, Candidates) else None
+
+    def in_layout(self) -> Iterator[Tick | Requests]:
+        """A new pass over the day, as it is laid out."""
+        return self.candidates.requests() if self.candidates else self.ticks()
 
     @property
     def fits_dense(self) -> bool:
@@ -137,6 +143,22 @@ class Day:
         for end, tick in zip(self.counts.cumsum(), ticks, strict=True):
             whole[end - len(tick.p_values) : end] = tick.p_values
         return whole
+
+
+def bid_levels(day: Day) -> np.ndarray:
+    """Each advertiser's logged bids as a share of their value in money; 1 where it made none."""
+    sums = np.zeros((2, len(day.advertisers.names)))
+    for tick in day.in_layout():
+        assert tick.bids is not None
+        made = tick.bids >= 0
+        for total, amounts in zip(sums, (tick.bids, tick.p_values), strict=True):
+            counted = np.where(made, amounts, 0)
+            if isinstance(tick, Requests):
+                total += np.bincount(tick.advertisers, counted, len(total))
+            else:
+                total += counted.sum(axis=0, dtype=np.float64)
+    bids, values = sums[0], day.advertisers.cpas * sums[1]
+    return np.divide(bids, values, np.ones_like(bids), where=values > 0)
 
 
 @dataclasses.dataclass(frozen=True)

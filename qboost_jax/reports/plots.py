@@ -158,7 +158,7 @@ def heat_maps(rows: Sequence[Row], method: str) -> Figure:
         cells = [
             [[r[figure] for r in own if (r["eta"], r["xi"]) == (e, x)] for e in etas] for x in xis
         ]
-        return np.mean(cells, axis=2)
+        return np.array(cells, float).mean(axis=2)  # NaN where there is no such figure.
 
     def share(top: np.ndarray, figure: str) -> np.ndarray:
         return top / np.maximum(grid(REFERENCE, figure), 1e-30)
@@ -174,7 +174,8 @@ def heat_maps(rows: Sequence[Row], method: str) -> Figure:
         panel.imshow(values, cmap="viridis", origin="lower", aspect="auto")
         for (y, x), value in np.ndenumerate(values):
             colour = "white" if value < values.min() + 0.6 * np.ptp(values) + 1e-12 else "black"
-            panel.text(x, y, f"{100 * value:.1f}", ha="center", va="center", color=colour)
+            shown = "n/a" if np.isnan(value) else f"{100 * value:.1f}"
+            panel.text(x, y, shown, ha="center", va="center", color=colour)
         panel.set_xticks(range(len(etas)), [f"{eta:g}" for eta in etas])
         panel.set_yticks(range(len(xis)), [f"{xi:g}" for xi in xis])
         panel.set(title=title, xlabel="η", ylabel="ξ")

@@ -89,8 +89,8 @@ def percent(mean: float | None, ci95: float | None = None, sign: str = "", digit
     )
 
 
-def results_table(rows: Mapping[str, Row]) -> Table:
-    """What `train` and `evaluate` print."""
+def results_table(rows: Mapping[str, Row], bidders: str = "") -> Table:
+    """What `train` and `evaluate` print. `bidders` labels a second table."""
     first = next(iter(rows.values()))
 
     def gain(row: Row) -> str:
@@ -125,5 +125,6 @@ def results_table(rows: Mapping[str, Row]) -> Table:
         del columns["cost limit"]
     if "floor_held" not in first:
         del columns["floor"]
-    body = [[name, *(cell(row) for cell in columns.values())] for name, row in rows.items()]
-    return Table(["method", *columns], body)
+    label = f"{bidders}: " if bidders else ""
+    body = [[label + name, *(cell(row) for cell in columns.values())] for name, row in rows.items()]
+    return Table([f"{label}method", *columns], body)

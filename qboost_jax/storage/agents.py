@@ -12,10 +12,15 @@ from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.bidders.offline.data import Scaler
 
 SHIPPED = Path(__file__).parents[1] / "bidders" / "weights"
+_CONVERTING = (
+    2  # The format of weights in AuctionNet's money. In format 1 they are in their data's.
+)
 
 
 def save_agent(agent: Agent, name: str, folder: files.PathLike) -> None:
-    files.write_tree(Path(folder) / f"{name}.npz", agent.params)
+    files.write_tree(
+        Path(folder) / f"{name}.npz", agent.params, _CONVERTING if agent.converts else 1
+    )
 
 
 def load_agent(name: str, folder: files.PathLike = SHIPPED) -> Agent:
@@ -23,5 +28,5 @@ def load_agent(name: str, folder: files.PathLike = SHIPPED) -> Agent:
     algorithm = ALGORITHMS[name]
     networks = jax.eval_shape(lambda: algorithm.policy(algorithm.init(jax.random.key(0), FEATURES)))
     scaler = Scaler._make(np.zeros(shape) for shape in (FEATURES, FEATURES, (), ()))
-    params = files.read_tree(Path(folder) / f"{name}.npz", (scaler, networks))
-    return Agent(algorithm.apply, jax.device_put(params))
+    version, params = files.read_versioned_tree(Path(folder) / f"{name}.npz", (scaler, networks))
+    return Agent(algorithm.apply, jax.device_put(params), version >= _CONVERTING)

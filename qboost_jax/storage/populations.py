@@ -1,9 +1,14 @@
 """Bidders by name, with the stored weights that the learned ones need."""
 
 import functools
-from collections.abc import Sequence
+import logging
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
 
 from qboost_jax.bidders.base import Bidder
+from qboost_jax.bidders.cpa import logged
+from qboost_jax.bidders.currency import KNOWN_CPAS
 from qboost_jax.bidders.learned import learned
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.errors import InputError
@@ -15,25 +20,45 @@ from qboost_jax.market.traffic import Day
 from qboost_jax.storage.agents import SHIPPED, load_agent
 from qboost_jax.storage.official_agents import load_official_agent
 
+_log = logging.getLogger(__name__)
+
+
+def _warn_outside(ranges: Mapping[str, tuple[float, ...]], cpas: np.ndarray) -> None:
+    """`ranges` holds the CPAs that suit each agent which cannot convert money."""
+    cpas = cpas[cpas > 0]
+    if unfit := [n for n, (low, high) in ranges.items() if ((cpas < low) | (cpas > high)).any()]:
+        _log.warning(
+            "these weights of %s suit CPAs from %.3g to %.3g, and this market's, from %.3g to "
+            "%.3g, go outside that range, so bids can be far from values. The shipped weights, and "
+            "any from train_bidders now, work at any CPA",
+            ", ".join(unfit), *ranges[unfit[0]], cpas.min(), cpas.max(),
+        )  # fmt: skip
+
 
 def make_populations(
     populations: Sequence[str],
     earlier_day: Day,
     weights_dir: PathLike | None = None,
     auctionnet_dir: PathLike | None = None,
+    rule: Callable[[str, Day], Bidder] = by_rule,
 ) -> dict[str, Bidder]:
     """Several populations with one structure, so that they share their compiled day loops."""
     if weights_dir is not None and auctionnet_dir is not None:
         raise InputError("give bidder_dir or auctionnet_dir, not both")
+    ranges: dict[str, tuple[float, ...]] = {}
 
     def member(name: str, day: Day) -> Bidder:
         if name not in ALGORITHMS:
-            return by_rule(name, day)
+            return rule(name, day)
         if auctionnet_dir is not None:
-            return learned(load_official_agent(auctionnet_dir, name))
-        return learned(load_agent(name, weights_dir or SHIPPED))
+            agent, ranges[name] = load_official_agent(auctionnet_dir, name), KNOWN_CPAS
+        elif not (agent := load_agent(name, weights_dir or SHIPPED)).converts:
+            ranges[name] = tuple(agent.params[0].multipliers(np.array([-1, 1])).tolist())
+        return learned(agent)
 
-    return deal(populations, earlier_day, member)
+    dealt = deal(populations, earlier_day, member)
+    _warn_outside(ranges, earlier_day.advertisers.cpas)
+    return dealt
 
 
 def make_bidders(
@@ -59,11 +84,20 @@ def stress_markets(
     weights_dir: PathLike | None = None,
     auctionnet_dir: PathLike | None = None,
 ) -> dict[str, Market]:
-    """`market` as each scenario of the stress test varies it. See `make_bidders` for the rest."""
+    """`market` as each scenario of the stress test varies it. See `make_bidders` for the rest.
+
+    A day of a log with bids adds the scenario `logged`.
+    """
     populations = functools.partial(
         make_populations,
         earlier_day=earlier_day,
         weights_dir=weights_dir,
         auctionnet_dir=auctionnet_dir,
+        rule=scenarios.strategy,
     )
-    return scenarios.markets(scenarios.STRESS, market, populations)
+    markets = scenarios.markets(
+        scenarios.suited(scenarios.STRESS, earlier_day), market, populations
+    )
+    if earlier_day.bid_levels is None:
+        return markets
+    return {"logged": scenarios.Scenario().applied_to(market, logged())} | markets

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qboost_jax.bidders import currency
+from qboost_jax.bidders.features import in_units_of
 from qboost_jax.errors import InputError
 
 _CLIP = 5.0  # Standard deviations; keeps markets unlike the training data within reach.
@@ -21,6 +23,8 @@ class Transitions(NamedTuple):
     rewards: jax.Array  # [rows]
     next_states: jax.Array  # [rows, features]
     done: jax.Array  # [rows] 1 on an advertiser's last tick
+    cpas: jax.Array | None = None  # [rows] before scaling, where the data has them
+    budgets: jax.Array | None = None  # [rows] likewise; for a full-size day
 
 
 class Scaler(NamedTuple):
@@ -42,8 +46,18 @@ class Scaler(NamedTuple):
         return jnp.exp(self.log_centre + self.log_radius * actions)
 
 
+def _in_known_money(data: Transitions) -> Transitions:
+    if data.cpas is None:
+        return data
+    rates = currency.rates(jnp.asarray(data.cpas))
+    states, next_states = (in_units_of(rates, x) for x in (data.states, data.next_states))
+    converted = data._replace(states=states, actions=data.actions / rates, next_states=next_states)
+    return jax.device_get(converted)
+
+
 def scaled(data: Transitions) -> tuple[Scaler, Transitions]:
     """Fits a scaler and applies it. Rewards are divided so that an episode's sizes sum to 5."""
+    data = _in_known_money(data)
     bids = np.asarray(data.actions)[np.asarray(data.actions) > 0]
     if len(bids) < 2:
         raise InputError("the training data holds fewer than two ticks with a positive bid")

@@ -97,4 +97,4 @@ def train_agent(algorithm: Algorithm, data: Transitions, seed: int, steps: int) 
     """Trains on raw transitions. The agent carries the scaling that it was trained with."""
     scaler, data = scaled(data)
     networks = fit(algorithm, data, jax.random.key(seed), steps)
-    return Agent(algorithm.apply, (scaler, algorithm.policy(networks)))
+    return Agent(algorithm.apply, (scaler, algorithm.policy(networks)), converts=True)

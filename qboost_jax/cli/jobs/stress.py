@@ -49,7 +49,7 @@ def run(flags: FlagValues) -> None:
             study, floor = experiment.study, flags.revenue_floor
             chosen |= {name: comparison.prepared(study, name, floor) for name in names}
             results = {
-                "config": comparison.config_with_sources(flags, experiment),
+                **comparison.provenance(flags, experiment),
                 **stressing.play(flags, experiment, markets, chosen, folder),
                 "fits": comparison.fits_of(study, names, floor),
             }

@@ -38,9 +38,8 @@ def _table(rows: list[Row]) -> tables.Table:
         means = (
             tables.amount(float(np.mean([r[k] for r in seeds]))) for k in ("welfare", "revenue")
         )
-        body.append(
-            [*key, tables.percent(float(np.mean(efficiency)), half_width(efficiency)), *means]
-        )
+        figures = (None,) if None in efficiency else (np.mean(efficiency), half_width(efficiency))
+        body.append([*key, tables.percent(*figures), *means])
     return tables.Table(["method", "eta", "xi", "efficiency %", "welfare", "revenue"], body)
 
 
@@ -56,6 +55,8 @@ def run(flags: FlagValues) -> None:
     seeds = from_flags.parsed(flags, "seeds", int) or [flags.seed]
     experiment = from_flags.experiment_of(flags, days_of(flags, trains=True), Layout(flags.chunk))
     study, days = experiment.study, experiment.eval_days
+    if flags.bidders == "logged":
+        runtime.say("note: logged bids do not react to a boost; --bidders=paced starts from them")
     cells = len(cell_studies(study, etas, xis, seeds))
     finished = runtime.folder_for("sweep", flags, experiment.config) / comparison.RESULTS
 

@@ -1,7 +1,9 @@
 """Trains the learned bidders on simulated logs, on a log, or on AuctionNet's rlData files."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 from absl.flags import FlagValues
 
 from qboost_jax import files
@@ -14,11 +16,12 @@ from qboost_jax.cli.job import Job
 from qboost_jax.cli.runtime import say
 from qboost_jax.errors import InputError
 from qboost_jax.evaluation.bidder_scores import bidder_scores
-from qboost_jax.learning.bidder_data import logged_transitions, simulated_transitions
+from qboost_jax.learning.bidder_data import day_like, logged_transitions, simulated_transitions
 from qboost_jax.logs.reader import read_log
 from qboost_jax.logs.rl_data import read_rl_data
 from qboost_jax.market.auctionnet import AuctionNetDays
 from qboost_jax.market.rules import check_choice
+from qboost_jax.market.traffic import Day
 from qboost_jax.reports import tables
 from qboost_jax.storage.agents import save_agent
 from qboost_jax.storage.populations import make_populations
@@ -42,37 +45,45 @@ def define(flags: FlagValues) -> None:
     definer.integer("steps", 12_000, "Gradient steps per algorithm.", lower_bound=1)
 
 
-def _transitions(flags: FlagValues) -> Transitions:
+def _data(flags: FlagValues) -> tuple[Transitions, Sequence[Day]]:
+    """Also days at the data's own scale: one to plan on, and then those to score on."""
     market = from_flags.market_of(flags)
+    generated = AuctionNetDays([0, *_SCORING_DAYS], flags.impressions)
     if flags.rl_data and flags.log:
         raise InputError("give --rl_data or --log, not both")
     if flags.rl_data:
-        return read_rl_data(flags.rl_data)
+        data = read_rl_data(flags.rl_data)
+        say("scores are on generated days with the data's CPAs, budgets, mean pValue and volumes")
+        return data, [day_like(data, day) for day in generated]
     if flags.log:
-        log = read_log(flags.log, flags.budget_scale, log_options(flags))
-        return logged_transitions(market, log.days.values())
+        days = list(read_log(flags.log, flags.budget_scale, log_options(flags)).days.values())
+        say("scores are on the log's own periods, which are also trained on")
+        return logged_transitions(market, days), [days[0], *days[-len(_SCORING_DAYS) :]]
     say(f"simulating {flags.train_days} days")
     sizes = [round(flags.impressions * factor) for factor in _SIZE_FACTORS]
-    days = (AuctionNetDays([d], sizes[d // 8 % len(sizes)])[0] for d in range(flags.train_days))
-    return simulated_transitions(market, days)
+    played = (AuctionNetDays([d], sizes[d // 8 % len(sizes)])[0] for d in range(flags.train_days))
+    return simulated_transitions(market, played), generated
 
 
-def _score(flags: FlagValues, folder: Path) -> list[dict]:
-    days = AuctionNetDays(_SCORING_DAYS, flags.impressions)
-    names = ["cpa", "pid", *flags.bidders]
-    populations = make_populations(names, AuctionNetDays([0], flags.impressions)[0], folder)
+def _score(flags: FlagValues, folder: Path, days: Sequence[Day]) -> list[dict]:
+    populations = make_populations(["cpa", "pid", *flags.bidders], days[0], folder)
     return [
-        {"bidder": name, **bidder_scores(from_flags.market_of(flags, bidder), days)}
+        {"bidder": name, **bidder_scores(from_flags.market_of(flags, bidder), days[1:])}
         for name, bidder in populations.items()
     ]
+
+
+def _scale(day: Day) -> dict[str, float]:
+    cpas = day.advertisers.cpas[day.advertisers.cpas > 0]
+    return {"cpa": float(np.median(cpas)), "p_value": float(day.mean_p_values.mean())}
 
 
 def run(flags: FlagValues) -> None:
     for name in flags.bidders:
         check_choice("algorithm", name, list(ALGORITHMS))
     config = from_flags.config_of(flags)
-    data = _transitions(flags)
-    config["data_digest"] = files.digest(data)
+    data, days = _data(flags)
+    config["data_digest"] = files.digest(data._replace(cpas=None, budgets=None))
     with runtime.output("train_bidders", flags, config) as folder:
         with runtime.progress(
             f"training on {len(data.done):,} ticks", len(flags.bidders)
@@ -83,8 +94,11 @@ def run(flags: FlagValues) -> None:
                         train_agent(ALGORITHMS[name], data, flags.seed, flags.steps), name, folder
                     )
                 advance(note=name)
-        rows = _score(flags, folder)
-        files.write_json(folder / "bidders.json", {"config": config, "bidders": rows})
+        rows = _score(flags, folder, days)
+        files.write_json(
+            folder / "bidders.json",
+            {"config": config, "scored_at": _scale(days[-1]), "bidders": rows},
+        )
         body = [
             [name, *(f"{x:.3f}" for x in figures)] for name, *figures in (r.values() for r in rows)
         ]
