@@ -10,8 +10,8 @@ _START = 15.0
 _LARGEST = 1e9  # Out of reach in 48 ticks; keeps bids finite in a log with thousands.
 
 
-def _init(rate: jax.Array, view: View) -> jax.Array:
-    return jnp.full_like(view.budgets, _START * rate)
+def _init(rate: Tree, view: View) -> jax.Array:
+    return jnp.full_like(view.budgets, _START if rate is None else _START * rate)
 
 
 def _step(params: Tree, alpha: jax.Array, view: View) -> tuple[jax.Array, jax.Array]:
@@ -22,6 +22,6 @@ def _step(params: Tree, alpha: jax.Array, view: View) -> tuple[jax.Array, jax.Ar
     return alpha, alpha
 
 
-def pid(rate: float = 1.0) -> Bidder:
-    """Starts at 15 × `rate`, and moves by ×1.2 or ×0.7 when the last tick's spend is off pace."""
-    return Bidder(_init, _step, jnp.float32(rate))
+def pid(rate: jax.Array | None = None) -> Bidder:
+    """Starts at 15, times any `rate`, and moves by ×1.2 or ×0.7 when its spend is off pace."""
+    return Bidder(_init, _step, rate)

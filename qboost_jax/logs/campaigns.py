@@ -48,7 +48,7 @@ class Campaigns:
             for code, rows in by_period(days):
                 self._periods[code].agree(Origin.of(cells), who, terms, rows, advice)
         self.given = tuple(name for name in schema.TERMS if name in cells)
-        self._spare = tuple(cells.batch.header.headings)
+        self._spare = tuple(cells.header.headings)
         by_day = f", by its column {cells.formulas[schema.PERIOD].text}" if self.is_by_day else ""
         notes.add(
             f"{self.name} gives {', '.join(self.given)}{by_day or ', the same in every period'}"

@@ -95,26 +95,32 @@ class Cells:
     """
 
     def __init__(self, batch: Batch, code_page: str | None, is_utf8: dict[str, bool]) -> None:
-        if len(blank := _blank_rows(batch)):
-            batch = _some_rows(batch, np.delete(np.arange(len(batch.rows)), blank))
-        self.batch, self.code_page, self.is_utf8 = batch, code_page, is_utf8
+        self.header, self.rows = batch.header, batch.rows
         self.source, self.formulas = batch.header.source.name, batch.header.formulas
+        self._batch, self._code_page, self._is_utf8 = batch, code_page, is_utf8
+        self._kept: np.ndarray | None = None  # Of the batch's rows; None for all.
+        if len(blank := _blank_rows(batch)):
+            self._keep(np.delete(np.arange(len(self)), blank))
+
+    def _keep(self, indices: np.ndarray) -> None:
+        self._kept = indices if self._kept is None else self._kept[indices]
+        self.rows = self.rows[indices]
 
     def __len__(self) -> int:
-        return len(self.batch.rows)
+        return len(self.rows)
 
     def __contains__(self, column: str) -> bool:
         return column in self.formulas
 
     def take(self, indices: np.ndarray) -> "Cells":
         some = copy.copy(self)
-        some.batch = _some_rows(self.batch, indices)
+        some._keep(indices)
         return some
 
     def _under(self, heading: str) -> pa.Array:
-        if heading in self.batch.cells:
-            return self.batch.cells[heading]
-        return pa.repeat(self.batch.header.source.folders[heading].encode(), len(self))
+        if (array := self._batch.cells.get(heading)) is None:
+            return pa.repeat(self.header.source.folders[heading].encode(), len(self))
+        return array if self._kept is None else array.take(self._kept)
 
     def stored(self, column: str) -> pa.Array:
         """The cells of a column that is no product."""
@@ -131,7 +137,7 @@ class Cells:
             index = int(wrong.argmax())
             cell = self._untimed(cells[index : index + 1])[0].as_py()
             shown = repr(decode(cell)[:60] if isinstance(cell, bytes) else cell)
-            where = f"{self.source}, row {self.batch.rows[index]}, column {heading.strip()}"
+            where = f"{self.source}, row {self.rows[index]}, column {heading.strip()}"
             raise InputError(f"{where}: {shown} {problem}")
 
     def refuse(self, wrong: np.ndarray, column: str, problem: str) -> None:
@@ -143,7 +149,7 @@ class Cells:
 
     def _parsed(self, heading: str, read: Callable[[bytes, str | None], float]) -> np.ndarray:
         array = self._untimed(self._under(heading))
-        mark = self.batch.decimal_mark if heading in self.batch.cells else "."
+        mark = self._batch.decimal_mark if heading in self._batch.cells else "."
         if (values := _floats(array, mark)) is not None:
             return values
         distinct = array.dictionary_encode()
@@ -195,7 +201,7 @@ class Cells:
 
     def whole_numbers(self, column: str, below: int) -> np.ndarray | None:
         """The column as integers, if every cell is a whole number in [0, `below`)."""
-        values = _floats(self.stored(column), self.batch.decimal_mark)
+        values = _floats(self.stored(column), self._batch.decimal_mark)
         if values is None or not (values.min() >= 0 and values.max() < below):
             return None
         whole = values.astype(np.int64)
@@ -210,11 +216,11 @@ class Cells:
             odd = ~np.asarray(pc.match_substring_regex(cells, _PLAIN_ID))
             odd |= np.asarray(pc.is_in(cells, pa.array([b"NaN", b"nan"])))
         unusual = dict(zip(np.flatnonzero(odd), cells.filter(odd).to_pylist(), strict=True))
-        spelled = [_label(cell, self.code_page) for cell in unusual.values()]
+        spelled = [_label(cell, self._code_page) for cell in unusual.values()]
         if not all(spelled):
             empty = list(unusual)[spelled.index("")]
             self.refuse(indices == empty, column, "is missing, and an ID is needed")
-        if not self.code_page:
+        if not self._code_page:
             self._check_encoding(column, unusual, indices)
         labels = pc.if_else(odd, None, cells).cast(pa.string())
         return pc.replace_with_mask(labels, odd, pa.array(spelled, pa.string())), indices
@@ -224,14 +230,9 @@ class Cells:
         for position, cell in cells.items():
             if isinstance(cell, bytes) and not cell.isascii():
                 is_utf8 = cell.decode(errors="ignore").encode() == cell
-                if self.is_utf8.setdefault(self.source, is_utf8) != is_utf8:
+                if self._is_utf8.setdefault(self.source, is_utf8) != is_utf8:
                     problem = "mixes UTF-8 with another encoding; mend it, or give --log_encoding"
                     self.refuse(indices == position, column, problem)
-
-
-def _some_rows(batch: Batch, indices: np.ndarray) -> Batch:
-    cells = {heading: array.take(indices) for heading, array in batch.cells.items()}
-    return batch._replace(cells=cells, rows=batch.rows[indices])
 
 
 def _label(cell: bytes | float | None, code_page: str | None) -> str:

@@ -34,6 +34,8 @@ class Labels:
     def of_column(self, cells: Cells, column: str) -> np.ndarray:
         """Each row's code. Only cells that its table has not had before are read as text."""
         array = cells.stored(column)
+        if len(array) > 1 and array[0] == array[-1] and array.slice(1).equals(array[:-1]):
+            return self.of_column(cells.take(np.arange(1)), column).repeat(len(array))
         if self._cells is None or self._cells[0] != cells.source:
             self._cells = cells.source, array[:0], np.array([-1], np.int32)
         _, seen, codes = self._cells

@@ -37,7 +37,7 @@ class Origin(NamedTuple):
     @classmethod
     def of(cls, cells: Cells) -> "Origin":
         headings = {name: formula.text for name, formula in cells.formulas.items()}
-        return cls(cells.source, headings, cells.batch.rows)
+        return cls(cells.source, headings, cells.rows)
 
     def where(self, index: int, column: str) -> str:
         return f"{self.source}, row {self.rows[index]}, column {self.headings[column]}"
@@ -180,7 +180,7 @@ class Checked:
 
     def _rows(self, cells: Cells) -> Rows:
         if not self.formulas:
-            header = cells.batch.header
+            header = cells.header
             self.formulas = dict(header.formulas)
             self.unread = [h.strip() for h in header.headings if h not in header.read and h.strip()]
         for name in (*schema.AMOUNTS, schema.CATEGORY, schema.TIME):
