@@ -39,9 +39,8 @@ def split(costs: jax.Array) -> jax.Array:
 
     The first lie on a grid so coarse that their float32 sums are exact, and the second are tiny.
     """
-    _, exponent = jnp.frexp(costs.sum())
-    grid = jnp.ldexp(jnp.ones((), costs.dtype), jnp.maximum(exponent - 22, -100))
-    coarse = jnp.round(costs / grid) * grid
+    large = 2 * costs.sum()
+    coarse = (costs + large) - large
     return jnp.stack([coarse, costs - coarse], axis=-1)
 
 
