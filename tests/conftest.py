@@ -9,6 +9,7 @@ import jax
 import pytest
 
 from qboost_jax.cli.job import execute
+from qboost_jax.learning import robust_fitting
 from qboost_jax.market import cells
 
 ROOT = Path(__file__).parents[1]
@@ -45,6 +46,12 @@ def default_emitters(monkeypatch):
         usual, options = cells._compile, {"xla_cpu_use_fusion_emitters": True}
         compiled = functools.cache(lambda *key: jax.jit(usual(*key), compiler_options=options))
         monkeypatch.setattr(cells, "_compile", compiled)
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    monkeypatch.setattr(robust_fitting, "_TRIALS", 2)
+    monkeypatch.setattr(robust_fitting, "_CHECKS", 1)
 
 
 class Done(NamedTuple):

@@ -38,12 +38,6 @@ def policy():
     return qb.load_policy(STORED)
 
 
-@pytest.fixture
-def short_search(monkeypatch):
-    monkeypatch.setattr(robust_fitting, "_TRIALS", 2)
-    monkeypatch.setattr(robust_fitting, "_CHECKS", 1)
-
-
 def test_no_learned_bidder_is_trained_or_fitted_on():
     met = {name for s in scenarios.FITTING.values() for name in s.bidders.split(",")}
     assert set(scenarios.BIDDER_SCENARIOS) - met == {"iql", "mopo", "mix"}

@@ -78,7 +78,7 @@ def write(period: OrderedPeriod, stem: Path) -> tuple[dict, np.ndarray]:
             lengths[start:stop] = arrays[0]
             sums += np.bincount(arrays[1], arrays[2], period.advertisers)
             for output, column, array in zip(outputs, columns, arrays, strict=True):
-                output.write(array.astype(_kind(column), copy=False).data)
+                output.write(np.ascontiguousarray(array, _kind(column)).data)
 
     terms = np.array(period.terms(sums), np.float64)
     np.save(f"{stem}-terms.npy", terms)

@@ -69,12 +69,12 @@ def cells_of(tables: Sequence[Source], wanted: Wanted, notes: Notes) -> Iterator
     """Every batch that has rows. A table without any is only noted, unless all are."""
     is_utf8: dict[str, bool] = {}
     empty = {table.name: None for table in tables}
-    for batch in ahead(batch for table in tables for batch in batches(table, wanted)):
+    for batch in ahead(batches(tables, wanted)):
         if len(cells := Cells(batch, wanted.options.code_page, is_utf8)):
             empty.pop(cells.source, None)
             yield cells
     if len(empty) == len(tables):
-        raise InputError(f"{tables[0].name} has a header but no rows")
+        raise InputError(f"{tables[0].name} is empty: it has no rows")
     if empty:
         notes.add(f"{some(list(empty))} without rows")
     if others := [name for name, it_is in is_utf8.items() if not it_is]:

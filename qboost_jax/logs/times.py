@@ -53,7 +53,11 @@ class Clock:
         if cells.formulas[TIME].is_product:
             return self._of_numbers(cells, cells.floats(TIME))
         array = cells.stored(TIME)
-        empty = pc.equal(array, b"") if pa.types.is_binary(array.type) else array.is_null(True)
+        empty = (
+            pc.equal(array, b"")
+            if pa.types.is_binary(array.type)
+            else array.is_null(nan_is_null=True)
+        )
         cells.refuse(np.asarray(empty), TIME, "is missing, and a time is needed")
         if pa.types.is_timestamp(array.type):
             return self._of_typed(cells, array)

@@ -70,7 +70,8 @@ def _understood(log: Log, periods: Sequence[Survey]) -> list[str]:
     ]
     binds = (
         f"A budget binds if it ends, or is {NEARLY_SPENT:.0%} spent, when the period is played "
-        f"with {'its own' if log.has_bids else 'truthful'} bids and no boost."
+        f"with {'its own' if log.has_bids else 'truthful'} bids and no boost, in the format that "
+        "fits or else in that of the flags."
     )
     return ["\n".join(map(_wrapped, lines)), Table(header, rows).plain() + "\n" + _wrapped(binds)]
 

@@ -10,7 +10,7 @@ from absl.flags import FlagValues
 
 from qboost_jax import files
 from qboost_jax.cli import flag_groups, from_flags, runtime
-from qboost_jax.cli.benchmarks import jobs, timing, training, wide
+from qboost_jax.cli.benchmarks import conversion, jobs, timing, training, wide
 from qboost_jax.cli.job import Job
 from qboost_jax.cli.runtime import say
 from qboost_jax.market.rules import check_choice
@@ -26,6 +26,7 @@ PARTS = {
     "lists": wide.lists,
     "log": jobs.log,
     "wide_log": wide.wide_log,
+    "convert": conversion.convert,
     "sweep": jobs.sweep,
 }
 
@@ -33,7 +34,7 @@ PARTS = {
 def define(flags: FlagValues) -> None:
     definer = flag_groups.Definer(flags)
     definer.string("out_dir", None, "Where benchmark.json goes; by default a folder under runs/.")
-    definer.items("parts", list(PARTS)[:7], f"Any of {', '.join(PARTS)}. Logs need 8 GB of disk.")
+    definer.items("parts", list(PARTS)[:7], f"Any of {', '.join(PARTS)}. Logs need 25 GB of disk.")
     definer.number(
         "scale", 1.0, "Shrinks every problem, for a trial.", lower_bound=0.01, upper_bound=1
     )

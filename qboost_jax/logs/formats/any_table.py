@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 from qboost_jax.logs.columns import Wanted
 from qboost_jax.logs.formats import columnar, delimited, json_lines, text
@@ -11,7 +11,13 @@ from qboost_jax.logs.sources import Frame, Source
 from qboost_jax.logs.unpacking import reading
 
 
-def batches(source: Source, wanted: Wanted) -> Iterator[Batch]:
+def batches(tables: Iterable[Source], wanted: Wanted) -> Iterator[Batch]:
+    json_fields: dict = {}
+    for source in tables:
+        yield from _batches(source, wanted, json_fields)
+
+
+def _batches(source: Source, wanted: Wanted, json_fields: dict) -> Iterator[Batch]:
     if isinstance(source, Frame):
         yield from columnar.of_frame(source, wanted)
         return
@@ -22,5 +28,8 @@ def batches(source: Source, wanted: Wanted) -> Iterator[Batch]:
         return
     pieces = text.pieces(source)
     first = next(pieces, b"")
-    reader = json_lines if re.match(rb'\s*(\[\s*)?\{\s*"', first) else delimited
-    yield from reader.batches(source, itertools.chain([first], pieces), wanted)
+    pieces = itertools.chain([first], pieces)
+    if re.match(rb'\s*(\[\s*)?\{\s*"', first):
+        yield from json_lines.batches(source, pieces, wanted, json_fields)
+    elif first.strip():
+        yield from delimited.batches(source, pieces, wanted)

@@ -1,6 +1,7 @@
 """Streams Parquet files, and pandas, Polars and Arrow tables."""
 
 import contextlib
+import itertools
 import uuid
 from collections.abc import Iterable, Iterator
 from typing import Any
@@ -91,7 +92,7 @@ def of_parquet(source: File, wanted: Wanted) -> Iterator[Batch]:
         try:
             table = parquet.ParquetFile(file, pre_buffer=False, buffer_size=2**20)
             header, fields = header_of(source, table.schema_arrow, wanted)
-            columns, about = list({path[0]: 0 for path in fields.values()}), table.metadata
+            columns, about = _columns(fields), table.metadata
             groups = (about.row_group(k) for k in range(about.num_row_groups))
             places = [
                 k for k in range(about.num_columns) if _is_under(table.schema[k].path, columns)
@@ -108,6 +109,11 @@ def of_parquet(source: File, wanted: Wanted) -> Iterator[Batch]:
             ) from error
 
 
+def _columns(fields: dict) -> list[str]:
+    """That hold these fields."""
+    return list(dict.fromkeys(path[0] for path in fields.values()))
+
+
 def _is_under(path: str, columns: list[str]) -> bool:
     return any(path == column or path.startswith(f"{column}.") for column in columns)
 
@@ -119,11 +125,23 @@ def _of_pandas(frame: Any) -> pa.Table:  # noqa: ANN401 (pandas need not be inst
         try:
             return pa.array(series, from_pandas=True)
         except (pa.ArrowException, OverflowError):
-            return pa.array(series.map(str), pa.string(), mask=series.isna().to_numpy())
+            return pa.array([*map(str, series)], pa.string(), mask=series.isna().to_numpy())
 
     if levels := [name for name in frame.index.names if name and name not in frame.columns]:
         frame = frame.reset_index(levels)
     return pa.table([column(x) for _, x in frame.items()], [str(name) for name in frame.columns])
+
+
+def _evened(parts: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """A table may be one huge part, or have been put together from thousands of tiny ones."""
+    held, rows = [], 0
+    for part in itertools.chain(parts, [None]):
+        if part is not None:
+            held.append(part)
+            rows += len(part)
+        if held and (part is None or rows >= _ROWS):
+            yield from pa.Table.from_batches(held).combine_chunks().to_batches(_ROWS)
+            held, rows = [], 0
 
 
 def of_frame(source: Frame, wanted: Wanted) -> Iterator[Batch]:
@@ -138,7 +156,8 @@ def of_frame(source: Frame, wanted: Wanted) -> Iterator[Batch]:
         )
     try:
         stream = pa.RecordBatchReader.from_stream(content)
-        parts = (part.slice(k, _ROWS) for part in stream for k in range(0, len(part), _ROWS))
-        yield from _batches(*header_of(source, stream.schema, wanted), parts)
+        header, fields = header_of(source, stream.schema, wanted)
+        parts = (part.select(_columns(fields)) for part in stream)
+        yield from _batches(header, fields, _evened(parts))
     except pa.ArrowException as error:
         raise InputError(f"{source.name} cannot be read: {error}") from error

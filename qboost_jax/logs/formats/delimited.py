@@ -58,8 +58,6 @@ def sniff(source: File, raw_lines: list[bytes], wanted: Wanted) -> Dialect:
     """Takes as the header the early row that, under some delimiter, has most of our columns."""
     name, code_page = source.name, wanted.options.code_page
     lines = [decode(line.rstrip(b"\r\n"), code_page) for line in raw_lines]
-    if not any(line.strip() for line in lines):
-        raise InputError(f"{name} is empty")
     candidates = (
         (row, delimiter, _split(line, delimiter))
         for row, line in enumerate(lines[:_HEADER_WITHIN])

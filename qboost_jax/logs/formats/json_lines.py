@@ -27,7 +27,7 @@ _SNIFFED_RECORDS, _DEEPEST = 2000, 16
 
 
 def _merged(shape: Shape, value: object, depth: int = 0) -> Shape:
-    """`shape`, grown to hold `value`. Where they differ in kind, `shape` stays."""
+    """`shape`, grown in place to hold `value`. Where they differ in kind, `shape` stays."""
     if value is None or depth > _DEEPEST:
         return shape
     if isinstance(value, dict) and isinstance(shape := {} if shape is None else shape, dict):
@@ -120,17 +120,19 @@ def _lines(source: str, pieces: Iterator[bytes]) -> Iterator[tuple[pa.Array, np.
         row += len(lines)
 
 
-def batches(source: File, pieces: Iterator[bytes], wanted: Wanted) -> Iterator[Batch]:
-    """The fields are those of the first records, and of the longest among those near them."""
+def batches(source: File, pieces: Iterator[bytes], wanted: Wanted, seen: dict) -> Iterator[Batch]:
+    """The fields are those of the first records, and of the longest among those near them.
+
+    `seen` is the shape of the files so far, since a small one may never have some field.
+    """
     header = None
     with engine.database() as database:
         for lines, rows in _lines(source.name, pieces):
             if header is None:
-                shape: Shape = None
                 longest = np.asarray(pc.binary_length(lines)).argmax()
                 for k in (*range(min(len(lines), _SNIFFED_RECORDS)), longest):
-                    shape = _merged(shape, _record(source.name, lines[k].as_py(), rows[k]))
-                header, fields = columnar.header_of(source, pa.schema(_arrow_type(shape)), wanted)
-                shape = _pruned(shape, list(fields.values()))
+                    _merged(seen, _record(source.name, lines[k].as_py(), rows[k]))
+                header, fields = columnar.header_of(source, pa.schema(_arrow_type(seen)), wanted)
+                shape = _pruned(seen, list(fields.values()))
             records = _parsed(database, source.name, lines, rows, shape)
             yield columnar.batch_of(header, fields, records, rows)
