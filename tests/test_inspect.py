@@ -77,20 +77,24 @@ def test_inspect_counts_binding_budgets_and_doubts_units(job, tmp_path):
 
 def test_the_walkthrough_runs_and_prints_what_it_shows(job, short_search, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(helpers.ROOT / "examples")
     page = (helpers.ROOT / "docs/logs.md").read_text()
     walkthrough = page.split("\n## ")[1].replace("\\\n", "")
-    steps = re.findall(r"```sh\n(.*?)```(?:\s*```text\n(.*?)```)?", walkthrough, re.DOTALL)
-    assert len(steps) >= 5
-    for commands, shown in steps:
-        for _, script, name, *flags in map(shlex.split, commands.splitlines()):
-            if script != "run.py":
-                made_up_export.main(tmp_path / name)
-                continue
-            done = job(name, *flags)
-            assert done.code == (2 if name == "inspect" and "error:" in shown else 0), done.err
+    (making, _), *steps = re.findall(r"```sh\n(.*?)```(?:\s*```text\n(.*?)```)?", walkthrough, re.S)
+    made_up_export.main(tmp_path / making.split("made_up_export.py")[1].strip())
+    assert len(steps) == 6
+    for command, shown in steps:
+        done = job(*shlex.split(command.removeprefix("python3 run.py")))
+        assert done.code == (2 if shown.startswith("error:") else 0), done.err
         printed = " ".join((done.out + done.err).split())
         for part in re.split("…|\n", shown):
             assert " ".join(part.split()) in printed
     results = helpers.results(tmp_path / "runs/mine-robust")
     assert len(results["scenarios"]) == 15
     assert results["scenarios"]["logged"]["qboost_robust"]["gain_over"]["no_boost"]["mean"] > 0
+
+
+def test_the_python_example_runs(capsys):
+    (code,) = re.findall(r"```python\n(.*?)```", (helpers.ROOT / "docs/logs.md").read_text(), re.S)
+    exec(code, {})
+    assert "Europe/Berlin" in capsys.readouterr().out

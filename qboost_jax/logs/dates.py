@@ -22,8 +22,8 @@ _DATE = re.compile(
     rf"""(?<!\d)(?:
         (?P<iso>\d{{4}}(?P<a>[-/._])\d\d?(?P=a)\d\d?|{_YEAR}[01]\d[0-3]\d)
       | (?P<numbers>\d\d?(?P<b>[-/._])\d\d?(?P=b)(?:\d{{4}}|\d\d)|[0-3]\d[0-3]\d{_YEAR})
-      | {_DAY}[-./ ]*{_MONTH}[-,/ ]*(?:{_YEAR}|\d\d)
-      | (?<![a-z]){_MONTH}[-/ ]*{_DAY}[-,/ ]+(?:{_YEAR}|\d\d)
+      | (?<![a-z])(?:{_DAY}[-./ ]*{_MONTH}[-,/ ]*|{_MONTH}[-/ ]*{_DAY}[-,/ ]+)(?:{_YEAR}|\d\d)
+        (?![a-f])  # Not the middle of a hexadecimal ID.
     )(?![\d:])""",
     re.IGNORECASE | re.VERBOSE | re.ASCII,
 )

@@ -67,7 +67,7 @@ def natural_order(text: str) -> list[tuple[int, int, str]]:
 def _is_hidden(name: str) -> bool:
     *folders, file = PurePath(name).parts
     litter = {"__MACOSX", "_temporary", "_delta_log", ".ipynb_checkpoints", ".git"}
-    is_text = re.search("readme|^licen[sc]e", file.lower())
+    is_text = re.search(r"readme|^licen[sc]e(\.|$)", file.lower())
     return file.startswith((".", "_", "~$")) or bool(is_text or litter & set(folders))
 
 
@@ -93,13 +93,12 @@ def expand(pattern: str) -> list[Path]:
 
 def listed(given: object) -> list[Path | Frame]:
     """The paths and tables in what a caller gave: one of them, or a sequence."""
-    several = isinstance(given, list | tuple)
-    items = given if isinstance(given, list | tuple) else [given]
+    items = given if isinstance(given, Sequence) and not isinstance(given, str) else [given]
     found: list[Path | Frame] = []
     for number, item in enumerate(items, 1):
         if isinstance(item, str | os.PathLike):
             found += expand(os.fspath(item))
-        elif several:
+        elif items is given:
             found.append(Frame(f"table {number}", item, (str(number),)))
         else:
             found.append(Frame("the table", item))
