@@ -22,7 +22,7 @@ EXPOSURE = (1.0, 0.8)  # The platform sells two slots by GSP.
 rng = np.random.default_rng(0)
 NAMES = [f"shop-{number}" for number in range(CAMPAIGNS)]
 CPAS = np.round(rng.lognormal(np.log(20), 0.3, CAMPAIGNS), 2)
-BUDGETS = np.round(rng.lognormal(np.log(4), 0.8, CAMPAIGNS), 2)
+BUDGETS = np.round(rng.lognormal(np.log(8), 0.8, CAMPAIGNS), 2)
 HABITS = rng.uniform(0.6, 1.1, CAMPAIGNS)  # The share of its value that each campaign bids.
 
 

@@ -80,7 +80,7 @@ def warn_of_fits(fits: Mapping[str, Row]) -> None:
             say(f"warning: no setting of {', '.join(short)} met the {limit}; the nearest is shown")
     for name, fit in fits.items():
         if fit["strength"] == fit.get("soft_floor") == 0:
-            say(f"warning: no boost that was tried for {name} kept the limits, so it gives none")
+            say(f"warning: {name} gives no boost, as none that was tried helped within the limits")
         if fit.get("reserve", 0) >= _RISKY_RESERVE:
             say(
                 f"warning: {name} has a hard reserve at up to {fit['reserve']:.1%} of value. "

@@ -71,6 +71,10 @@ def verdict(found: Stress, name: str, floor: float, max_cost_rise: float | None)
     def gain(row: Row) -> Mapping[str, float]:
         return {key: figure or 0.0 for key, figure in row["gain_over"][REFERENCE].items()}
 
+    if not where(
+        lambda row: gain(row)["mean"] != 0 or row["revenue_share"]["mean"] not in (1, None)
+    ):
+        return f"{name} changes nothing: in every scenario its welfare and revenue are no boost's."
     faults = {
         "loses welfare": where(lambda row: gain(row)["mean"] < 0),
         f"keeps under {floor:.0%} of revenue": where(lambda row: not row["floor_held"]),
