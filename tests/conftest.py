@@ -17,11 +17,14 @@ ROOT = Path(__file__).parents[1]
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
 
-# Most of the suite's time is compilation, which XLA's older emitters cut by a third. An unknown
-# flag would abort the process, so it is given only to the release that is known to have it.
+# Most of the suite's time is compilation, which XLA's older emitters and less optimisation halve.
+# An unknown flag would abort the process, so they go only to the release that is known to have them.
 _OLD_EMITTERS = jax.__version__.startswith("0.10.")
 if _OLD_EMITTERS:
-    flag = "--xla_cpu_use_fusion_emitters=false"
+    flag = (
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_llvm_disable_expensive_passes=true"
+    )
     os.environ["XLA_FLAGS"] = f"{flag} {os.environ.get('XLA_FLAGS', '').replace(flag, '')}".strip()
 
 # Workers and the commands that they start share one compilation cache.

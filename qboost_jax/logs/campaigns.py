@@ -117,7 +117,6 @@ class Campaigns:
 
     def _missing(self, where: str, name: str, period: str) -> InputError:
         problem = f"{where}: campaign {name!r} is missing from {self.name}"
-        if name in self.codes.advertisers.codes:
-            return InputError(f"{problem} in the period {period}")
-        near = [each for each in self.codes.advertisers.names if looks(each) == looks(name)]
+        problem += f" in the period {period}" * self.is_by_day
+        near = [x for x in self.codes.advertisers.names if x != name and looks(x) == looks(name)]
         return InputError(problem + (f", which has {near[0]!r}" if near else ""))

@@ -29,7 +29,7 @@ def _batches(source: Source, wanted: Wanted, json_fields: dict) -> Iterator[Batc
     pieces = text.pieces(source)
     first = next(pieces, b"")
     pieces = itertools.chain([first], pieces)
-    if re.match(rb'\s*(\[\s*)?\{\s*"', first):
+    if re.match(rb'\s*(\[\s*)?\{\s*"', first) or re.search(r"\.(jsonl|ndjson)\b", source.parts[-1]):
         yield from json_lines.batches(source, pieces, wanted, json_fields)
     elif first.strip():
         yield from delimited.batches(source, pieces, wanted)
