@@ -18,7 +18,7 @@ hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, 
 hypothesis.settings.load_profile("seeded")
 
 # Most of the suite's time is compilation, which XLA's older emitters and less optimisation halve.
-# An unknown flag would abort the process, so they go only to the release that is known to have them.
+# An unknown flag would abort the process, so only the release known to have them gets them.
 _OLD_EMITTERS = jax.__version__.startswith("0.10.")
 if _OLD_EMITTERS:
     flag = (

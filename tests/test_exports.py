@@ -160,6 +160,7 @@ FILES = {
     "offsets": lambda: with_times(LOCAL),
     "offsets without a colon": lambda: with_times(LOCAL.dt.strftime("%Y-%m-%dT%H:%M:%S%z")),
     "Z": lambda: with_times(BIDS.ts.dt.strftime("%Y-%m-%dT%H:%M:%S.%fZ")),
+    "basic ISO": lambda: with_times(BIDS.ts.dt.strftime("%Y%m%dT%H%M%SZ")),
     "BigQuery's": lambda: with_times(BIDS.ts.dt.strftime("%Y-%m-%d %H:%M:%S UTC")),
     "American": lambda: with_times(LOCAL.dt.strftime("%m/%d/%Y %I:%M:%S %p GMT%z")),
     "a web server's": lambda: with_times(LOCAL.dt.strftime("%d %b %Y %H:%M:%S %z")),

@@ -137,6 +137,8 @@ class Wanted:
                 source, [*headings, *folders], missing, found, mapping, self.spare
             )
         formulas = single(source, {n: ways for n, ways in found.items() if n not in unused})
+        if not {heading for x in formulas.values() for heading in x.headings} & set(headings):
+            raise InputError(f"{source}: --columns leaves none of its own columns to read")
         value = formulas[schema.P_VALUE]
         of_bid = key_of(schema.BID) in {key_of(h.rpartition(".")[2]) for h in value.headings}
         if of_bid and schema.BID not in mapping and values_are_money(formulas):

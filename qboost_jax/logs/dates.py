@@ -70,7 +70,7 @@ def moment(text: str, order: str) -> dt.datetime | None:
     # As people mean it; dateutil would read GMT+3 as POSIX does, three hours behind.
     text = re.sub(r"(?:UTC|GMT) ?(?=[+-]\d)", "", text)
     with contextlib.suppress(ValueError):
-        if re.match(r".{10}(?:$|[T ]\d\d:)", text):
+        if re.match(r".{10}(?:$|T\d\d| \d\d:)", text):
             return dt.datetime.fromisoformat(text)
     with contextlib.suppress(ValueError, OverflowError):
         if _CLOCK.search(text):
