@@ -331,6 +331,16 @@ def test_a_campaign_table_by_day(style):
     assert budgets == [[2, 9.5, 4], [4, 19, 8]]
 
 
+def test_the_day_column_may_be_named_for_the_campaign_table_alone():
+    table = by_day(str, "valid_on").rename(
+        columns={"campaign": "advertiserNumber", "cap": "budget"}
+    )
+    log = qb.read_log(
+        in_auctionnets_shape(), columns={"deliveryPeriodIndex": "valid_on"}, campaigns=table
+    )
+    assert [day.advertisers.budgets[0] for day in log.days.values()] == [2, 4]
+
+
 def test_a_campaign_table_wins_over_the_log_and_may_lie_in_its_folder(tmp_path):
     saved(tmp_path / "bids.csv", WHOLE.to_csv())
     table = CAMPAIGNS.assign(cap=[1, np.inf, 3], kind=[*"baa"]).drop(columns="cpa")

@@ -114,6 +114,7 @@ def in_files(folder, names):
             "year=2030/month=2/day=1/p.csv year=2030/month=1/day=1/p.csv",
             {"2030-01-01": 1, "2030-02-01": 1},
         ),
+        ("weekday=1/event_date=9/p.csv weekday=2/event_date=10/p.csv", {"9": 1, "10": 1}),
         ("month=2/day=1/p.csv month=1/day=1/p.csv", {"1-1": 1, "2-1": 1}),
         ("2030/01/02/a.csv 2030/01/02/b.csv 2029/12/31/a.csv", {"2029/12/31": 1, "2030/01/02": 2}),
         ("b_20300101_0.csv b_20300101_1.csv b_20300102_0.csv", {"20300101": 2, "20300102": 1}),
@@ -138,6 +139,10 @@ def test_folders_that_may_or_may_not_be_days_are_refused(tmp_path):
         qb.read_log(tmp_path)
     for theirs, periods in {"region": ["eu", "us"], 1: ["1"]}.items():
         assert list(qb.read_log(tmp_path, columns={"deliveryPeriodIndex": theirs}).days) == periods
+
+
+def test_a_column_that_looks_like_the_day_is_pointed_out():
+    assert "--columns=deliveryPeriodIndex=date" in qb.read_log(ROW.assign(date=7)).assumptions[1]
 
 
 def test_what_is_left_out_of_a_folder_is_said(tmp_path):

@@ -13,7 +13,7 @@ DAYS = ("date", "day", "dt", "ds", "period")
 _LOOKS = {
     schema.TIME: (r"\w*timestamp\w*|ts(ms|us|ns)?|\w*(time|epoch)(utc|s|ms|us|ns)?", r"createdat"),
     schema.TICK: (r"tick\w*|(time)?step|hour",),
-    schema.PERIOD: ("|".join(DAYS), r"\w+(date|day)"),
+    schema.PERIOD: ("|".join(DAYS), r"(event|log|bid|auction|request|report)(date|day)"),
     schema.IMPRESSION: (r"(auction|req(uest)?|search|imp(ression)?|query|pv)(id|uuid|key)?", "id"),
     schema.ADVERTISER: (
         r"(campaign|lineitem|flight)(id|name)?",

@@ -9,9 +9,9 @@ import numpy as np
 from qboost_jax.errors import InputError
 from qboost_jax.logs import dates, schema, sources
 from qboost_jax.logs.columns import Wanted, WantedOfCampaigns
-from qboost_jax.logs.labels import looks
+from qboost_jax.logs.labels import Codes, looks
 from qboost_jax.logs.notes import Notes, few
-from qboost_jax.logs.rows import Codes, Origin, Rows, cells_of
+from qboost_jax.logs.rows import Origin, Rows, cells_of
 from qboost_jax.logs.schema import Options
 from qboost_jax.logs.terms import Terms, by_period
 

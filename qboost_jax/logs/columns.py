@@ -109,6 +109,8 @@ class Wanted:
             name: known.formula(name, theirs, name in mapping or name in _IN_FOLDERS)
             for name, theirs in wanted.items()
         }
+        for name in self.optional:
+            found[name] = found.get(name) or known.formula(name, name, in_folders=True)
         return {name: ways for name, ways in found.items() if ways}
 
     def count(self, headings: Sequence[str]) -> int:

@@ -11,6 +11,7 @@ from qboost_jax.logs.schema import Options, key_of
 from qboost_jax.logs.sources import Source
 
 _NUMBERED = r"(?i)^(period|day)[-_ ]?(?=[0-9]+$)"
+_DAY_KEY = rf"(?i:(.*[_-])?({'|'.join(advice.DAYS)}))|.*[a-z](Date|Day)"
 _ENDINGS = r"(?i)(\.(csv|tsv|txt|jsonl?|ndjson|parquet|pq|snappy|zip|gz|bz2|xz|zstd?))+(?=/|$)"
 
 
@@ -19,7 +20,7 @@ def _day_in_folders(table: Source) -> str | None:
     parts = [folders.get(key, "") for key in ("year", "month", "day")]
     if all(map(str.isdigit, parts)):
         return "{}-{:0>2}-{:0>2}".format(*parts)
-    named = [x for key, x in folders.items() if key in advice.DAYS or key.endswith(advice.DAYS[:2])]
+    named = [value for key, value in table.folders.items() if re.fullmatch(_DAY_KEY, key)]
     if len(set(named)) != 1:
         return None
     # `day=1` may come again in the next month.

@@ -1,4 +1,4 @@
-"""The IDs of one column: their codes, their order, and those that may be one ID spelled twice."""
+"""The IDs in a table: their codes, their order, and those that may be one ID spelled twice."""
 
 import datetime as dt
 import re
@@ -10,10 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import dates
+from qboost_jax.logs import dates, schema
 from qboost_jax.logs.cells import Cells
 from qboost_jax.logs.notes import Notes, few
 from qboost_jax.logs.sources import natural_order
+from qboost_jax.market import traffic
 
 NUMERIC = r"-?[0-9]{1,15}(\.[0-9]+)?"
 
@@ -103,6 +104,34 @@ class Labels:
                 f"these differ only in spelling, and are read as separate {self.what}: "
                 + few(sorted(alike))
             )
+
+
+class Codes:
+    """The IDs that a table has had so far."""
+
+    def __init__(self) -> None:
+        self.periods = Labels("periods", schema.MAX_PERIODS)
+        self.ticks = Labels("ticks", schema.MAX_TICKS)
+        self.advertisers = Labels("advertisers", traffic.MAX_ADVERTISERS)
+        self.categories = Labels("categories", schema.MAX_CATEGORIES)
+
+    def terms(self, cells: Cells) -> dict[str, np.ndarray]:
+        """Those that the table has."""
+        found = {name: cells.numbers(name) for name in (schema.BUDGET, schema.CPA) if name in cells}
+        if schema.CATEGORY in cells:
+            found[schema.CATEGORY] = self.categories.of_column(cells, schema.CATEGORY)
+        return found
+
+    def check_size(self, source: str) -> None:
+        for others, limit in (
+            (self.ticks, traffic.MAX_ADVERTISER_TICKS),
+            (self.periods, schema.MAX_ADVERTISER_PERIODS),
+        ):
+            if len(self.advertisers) * len(others) > limit:
+                raise InputError(
+                    f"{source}: {len(self.advertisers):,} advertisers × {len(others):,} "
+                    f"{others.what} is over the limit of {limit:,}; use fewer {others.what}"
+                )
 
 
 def looks(label: str) -> str:

@@ -9,15 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import columns, file_periods, schema
+from qboost_jax.logs import advice, columns, file_periods, schema
 from qboost_jax.logs.cells import Cells
 from qboost_jax.logs.columns import Wanted
 from qboost_jax.logs.formats.any_table import batches
-from qboost_jax.logs.labels import Labels
+from qboost_jax.logs.labels import Codes
 from qboost_jax.logs.notes import Notes, some
 from qboost_jax.logs.sources import Source
 from qboost_jax.logs.times import Clock
-from qboost_jax.market import traffic
 from qboost_jax.threads import ahead
 
 #: A request's ID is its own number in the log below this, and its place among text IDs from here.
@@ -79,34 +78,6 @@ def cells_of(tables: Sequence[Source], wanted: Wanted, notes: Notes) -> Iterator
         notes.add(f"{some(list(empty))} without rows")
     if others := [name for name, it_is in is_utf8.items() if not it_is]:
         notes.add(f"{some(others)} not UTF-8; read as Windows-1252 (see --log_encoding)")
-
-
-class Codes:
-    """The IDs that a table has had so far."""
-
-    def __init__(self) -> None:
-        self.periods = Labels("periods", schema.MAX_PERIODS)
-        self.ticks = Labels("ticks", schema.MAX_TICKS)
-        self.advertisers = Labels("advertisers", traffic.MAX_ADVERTISERS)
-        self.categories = Labels("categories", schema.MAX_CATEGORIES)
-
-    def terms(self, cells: Cells) -> dict[str, np.ndarray]:
-        """Those that the table has."""
-        found = {name: cells.numbers(name) for name in (schema.BUDGET, schema.CPA) if name in cells}
-        if schema.CATEGORY in cells:
-            found[schema.CATEGORY] = self.categories.of_column(cells, schema.CATEGORY)
-        return found
-
-    def check_size(self, source: str) -> None:
-        for others, limit in (
-            (self.ticks, traffic.MAX_ADVERTISER_TICKS),
-            (self.periods, schema.MAX_ADVERTISER_PERIODS),
-        ):
-            if len(self.advertisers) * len(others) > limit:
-                raise InputError(
-                    f"{source}: {len(self.advertisers):,} advertisers × {len(others):,} "
-                    f"{others.what} is over the limit of {limit:,}; use fewer {others.what}"
-                )
 
 
 def _requests(
@@ -176,7 +147,10 @@ class Checked:
 
     @functools.cached_property
     def _file_periods(self) -> dict[str, str]:
-        return file_periods.period_names(self.tables, self.options, self.notes)
+        names = file_periods.period_names(self.tables, self.options, self.notes)
+        if likely := advice.guess(schema.PERIOD, self.unread):
+            self.notes.add(f"if {likely} is the period, give --columns={schema.PERIOD}={likely}")
+        return names
 
     def _rows(self, cells: Cells) -> Rows:
         if not self.formulas:

@@ -22,8 +22,8 @@ _ROWS = 2**18
 _UUID_BYTES = 16
 
 
-def _spelled(raw: bytes | None) -> str | None:
-    return (raw and (str(uuid.UUID(bytes=raw)) if len(raw) == _UUID_BYTES else raw.hex())) or None
+def _spelled(raw: bytes) -> str:
+    return str(uuid.UUID(bytes=raw)) if len(raw) == _UUID_BYTES else raw.hex()
 
 
 def _as_text(array: pa.Array) -> pa.Array:
@@ -41,7 +41,7 @@ def plain(array: pa.Array) -> pa.Array:
     """Numbers and timestamps stay as they are; anything else becomes text, like a CSV cell."""
     types = pa.types
     if types.is_dictionary(array.type):
-        return plain(plain(array.dictionary).take(array.indices))
+        return plain(plain(array.dictionary).take(array.indices))  # Again, for null indices.
     if isinstance(array, pa.ExtensionArray):
         if array.type.extension_name == "pandas.period":
             return plain(pa.array([str(period) for period in array.to_pandas()]))
