@@ -16,7 +16,6 @@ from qboost_jax.logs.rl_data import read_rl_data
 from qboost_jax.market.auctionnet_figures import CPAS
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
-from qboost_jax.storage.agents import load_agent, save_agent
 from qboost_jax.storage.populations import make_populations
 
 CASES = helpers.ROOT / "tests" / "cases"
@@ -71,13 +70,13 @@ def test_scenarios_suit_the_markets_money_and_budgets():
     assert left_out == {"pid", "mix", "budgets_0.6", "budgets_1.6"}
 
 
-def test_weights_of_format_1_bid_as_they_did_and_warn_outside_their_range(tmp_path, caplog):
-    save_agent(load_agent("iql").replace(converts=False), "iql", tmp_path)
-    assert np.load(tmp_path / "iql.npz")["format"] == 1
-    qb.make_bidders("iql", helpers.day(), tmp_path)
-    assert not caplog.text
+def test_stored_weights_bid_as_they_did_and_format_1_warns_outside_its_range(caplog):
+    first, second = (helpers.ROOT / f"tests/stored/format-{k}/bidders" for k in (1, 2))
     day = low_cpa()
-    assert levels(qb.make_bidders("iql", day, tmp_path), day).min() > 9
+    qb.make_bidders("iql", helpers.day(), first)
+    assert levels(qb.make_bidders("iql", day, second), day).max() < 2
+    assert not caplog.text
+    assert levels(qb.make_bidders("iql", day, first), day).min() > 9
     assert "from 5 to 5, go outside that range" in caplog.text
 
 

@@ -268,7 +268,7 @@ def test_a_zip_whose_member_has_no_extension(tmp_path):
 def test_values_that_are_all_zero_have_no_efficiency(evaluated, tmp_path):
     ROW.assign(pValue=0).to_csv(tmp_path / "zero.csv")
     row, said = evaluated(tmp_path / "zero.csv")
-    assert row["efficiency"] is None
+    assert (row["efficiency"], row["ratio_by_tick"]) == (None, [])
     assert "every value (pValue) is 0" in said
     assert "no efficiency" in said
 

@@ -70,6 +70,7 @@ def _row(days: Sequence[DayScore]) -> Row:
     efficiency = ratio(per_day["welfare"], per_day["optimum"])
     reached = np.sum([day.accounts.welfare_by_tick for day in days], axis=0)
     possible = np.sum([day.hindsight.by_tick for day in days], axis=0)
+    ratios = np.divide(reached, possible, np.ones_like(reached), where=possible > 0)
     totals = [day.accounts for day in days]
     return {
         **{name: float(np.mean(values)) for name, values in per_day.items()},
@@ -80,9 +81,7 @@ def _row(days: Sequence[DayScore]) -> Row:
         "rounds": float(np.mean([t.rounds for t in totals])),
         "settled": all(t.movement < SETTLED for t in totals),
         "days": {"name": [day.day for day in days], **per_day},
-        "ratio_by_tick": np.divide(
-            reached, possible, np.ones_like(reached), where=possible > 0
-        ).tolist(),
+        "ratio_by_tick": ratios.tolist() if possible.any() else [],
     }
 
 

@@ -109,10 +109,9 @@ class Study:
 
     def other_markets(self, name: str) -> list[Market]:
         """Those that `name` is trained in besides the study's own."""
-        robust = methods.parse(name).base in methods.ROBUST
-        return (
-            [x for key, x in self._variants.items() if key in scenarios.TRAINING] if robust else []
-        )
+        if methods.parse(name).base not in methods.ROBUST:
+            return []
+        return [market for key, market in self._variants.items() if key in scenarios.TRAINING]
 
     def learner(self, name: str) -> Learner:
         learner = learner_of(name)

@@ -59,13 +59,9 @@ class Accounts(NamedTuple):
 def accounts(market: Market, day: Packed, run: Run) -> Accounts:
     """Adds up a run on the host."""
     who, state = day.day.advertisers, run.state
-    amounts = (
-        state.history.expected_conversions,
-        state.history.quality,
-        *state.spent,
-        state.live.drift,
-    )
-    conversions, quality, *paid = (np.asarray(x, np.float64) for x in to_host(amounts))
+    won = (state.history.expected_conversions, state.history.quality)
+    amounts = to_host((*won, *state.spent, state.live.drift))
+    conversions, quality, *paid = (np.asarray(x, np.float64) for x in amounts)
     values = conversions * (who.cpas if market.money_units else 1)
     spend, budgets = np.sum(paid, axis=0), market.budgets_of(day.day)
     # What was let through as rounding is not charged.

@@ -12,15 +12,13 @@ from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.bidders.offline.data import Scaler
 
 SHIPPED = Path(__file__).parents[1] / "bidders" / "weights"
-_CONVERTING = (
-    2  # The format of weights in AuctionNet's money. In format 1 they are in their data's.
-)
+#: The format of weights in AuctionNet's money. In format 1 they are in their data's.
+_CONVERTING = 2
 
 
 def save_agent(agent: Agent, name: str, folder: files.PathLike) -> None:
-    files.write_tree(
-        Path(folder) / f"{name}.npz", agent.params, _CONVERTING if agent.converts else 1
-    )
+    version = _CONVERTING if agent.converts else 1
+    files.write_tree(Path(folder) / f"{name}.npz", agent.params, version)
 
 
 def load_agent(name: str, folder: files.PathLike = SHIPPED) -> Agent:
