@@ -23,9 +23,11 @@ def install(extra: str) -> None:
         return
     print(f"installing into {VENV}", file=sys.stderr)
     target = f"{ROOT}[{extra}]" if extra else str(ROOT)
+    # Python compiles what it imports, which is a small part of what is installed.
+    options = ["--quiet", *([] if sys.dont_write_bytecode else ["--no-compile"])]
     steps = {
         "create .venv (on Debian, install python3-venv)": [sys.executable, "-m", "venv", str(VENV)],
-        "install the dependencies": [str(PYTHON), "-m", "pip", "install", "--quiet", "-e", target],
+        "install the dependencies": [str(PYTHON), "-m", "pip", "install", *options, "-e", target],
     }
     for purpose, command in steps.items():
         if subprocess.call(command, stdout=sys.stderr):
@@ -40,7 +42,8 @@ def main() -> None:
     if arguments[:1] == ["test"]:
         install("test")
         os.chdir(ROOT)
-        command = [str(PYTHON), "-m", "pytest", "-n", "2", "--dist=loadfile", *arguments[1:]]
+        workers = ["-n", "2", "--dist=loadfile", "--no-loadscope-reorder"]
+        command = [str(PYTHON), "-m", "pytest", *workers, *arguments[1:]]
     else:
         install("")
         command = [str(PYTHON), "-m", "experiments.cli", *arguments]

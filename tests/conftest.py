@@ -34,6 +34,14 @@ jax.config.update("jax_compilation_cache_dir", str(_CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
+#: These go first, so that neither worker is left with one at the end.
+_LONGEST = ("commands", "marketplace", "robust", "long_runs", "inspect", "devices", "layouts")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in _LONGEST)
+
+
 @pytest.fixture(scope="session")
 def shared():
     path = ROOT.parent / "shared" / "data"

@@ -12,6 +12,7 @@ import qboost_jax as qb
 from examples import made_up_export
 from qboost_jax.evaluation import replay as replaying
 from qboost_jax.evaluation.replay import replay
+from qboost_jax.learning import scenarios
 
 
 def test_auctionnets_logs_are_three_slot_gsp(job, shared, tmp_path):
@@ -76,6 +77,7 @@ def test_inspect_counts_binding_budgets_and_doubts_units(job, tmp_path):
 
 
 def test_the_walkthrough_runs_and_prints_what_it_shows(job, short_search, tmp_path, monkeypatch):
+    monkeypatch.setattr(scenarios, "FITTING", {"paced": scenarios.Scenario()})  # For speed.
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(helpers.ROOT / "examples")
     page = (helpers.ROOT / "docs/logs.md").read_text()
