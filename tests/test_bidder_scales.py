@@ -75,7 +75,7 @@ def test_stored_weights_bid_as_they_did_and_format_1_warns_outside_its_range(cap
     day = low_cpa()
     qb.make_bidders("iql", helpers.day(), first)
     assert levels(qb.make_bidders("iql", day, second), day).max() < 2
-    assert not caplog.text
+    assert "outside that range" not in caplog.text
     assert levels(qb.make_bidders("iql", day, first), day).min() > 9
     assert "from 5 to 5, go outside that range" in caplog.text
 

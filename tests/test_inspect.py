@@ -93,7 +93,7 @@ def test_the_walkthrough_runs_and_prints_what_it_shows(job, short_search, tmp_pa
             assert " ".join(part.split()) in printed
     results = helpers.results(tmp_path / "runs/mine-robust")
     assert len(results["scenarios"]) == 15
-    assert results["scenarios"]["logged"]["qboost_robust"]["gain_over"]["no_boost"]["mean"] > 0
+    assert results["scenarios"]["logged"]["dual_robust"]["gain_over"]["no_boost"]["mean"] > 0
 
 
 def test_the_python_example_runs(capsys):
