@@ -56,7 +56,7 @@ def log(scale: float) -> Figures:
             day = pack(qb.auctionnet_day(7, round(FULL_SIZE * scale * share)))
             with log_writer(path) as append:
                 append(market, day, run_day(market, qb.baseline("no_boost"), day, keep_sales=True))
-            arguments = ("evaluate", f"--log={path}")
+            arguments = ("evaluate", f"--log={path}", "--bidders=cpa")
             if not figures:
                 command(Path(scratch), *arguments)
             figures[f"{label}, s"], figures[f"{label}, peak GB"] = command(

@@ -102,7 +102,8 @@ def wide_log(scale: float) -> Figures:
     cases = {"20 campaigns": (1, True), "all campaigns": (1, False), "10× the rows": (10, False)}
     with tempfile.TemporaryDirectory() as scratch:
         path = Path(scratch, "period-0.parquet")
-        arguments = (Path(scratch), "evaluate", f"--log={path}", "--value_units=money")
+        market = ("--value_units=money", "--bidders=cpa")
+        arguments = (Path(scratch), "evaluate", f"--log={path}", *market)
         for label, (longer, folded) in cases.items():
             write_parquet(_day(scale, longer), path, folded)
             if longer == 1:

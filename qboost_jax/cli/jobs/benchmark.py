@@ -34,7 +34,9 @@ PARTS = {
 def define(flags: FlagValues) -> None:
     definer = flag_groups.Definer(flags)
     definer.string("out_dir", None, "Where benchmark.json goes; by default a folder under runs/.")
-    definer.items("parts", list(PARTS)[:7], f"Any of {', '.join(PARTS)}. Logs need 25 GB of disk.")
+    definer.items(
+        "parts", list(PARTS)[:7], f"Any of {', '.join(PARTS)}. Logs need tens of GB of disk."
+    )
     definer.number(
         "scale", 1.0, "Shrinks every problem, for a trial.", lower_bound=0.01, upper_bound=1
     )
