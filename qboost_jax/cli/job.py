@@ -2,16 +2,15 @@
 
 import io
 import logging
-import os
 import re
 import sys
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
-import jax
 from absl import app, flags
 
+from qboost_jax.cli import compile_cache
 from qboost_jax.errors import InputError
 
 _PRESETS = Path(__file__).parents[2] / "experiments" / "configs"
@@ -88,7 +87,7 @@ def launch(job: Job, arguments: Sequence[str] | None = None) -> NoReturn:
     logger.propagate = False
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For consoles without ± or τ.
-    _cache_compilations()
+    compile_cache.enable()
 
     def main(_: Sequence[str]) -> int:
         logging.getLogger().setLevel(logging.WARNING)
@@ -96,15 +95,3 @@ def launch(job: Job, arguments: Sequence[str] | None = None) -> NoReturn:
 
     app.run(main, argv=sys.argv[:1])
     raise AssertionError("absl exits the process")
-
-
-def _cache_compilations() -> None:
-    """Turns on JAX's persistent cache, unless the user has configured it."""
-    folder = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "qboost-jax")
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-        except OSError:
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

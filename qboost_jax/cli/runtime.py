@@ -1,7 +1,6 @@
-"""What a running job needs around it: devices, an output folder, progress bars and Ctrl-C."""
+"""What a running job needs around it: an output folder, progress bars and Ctrl-C."""
 
 import contextlib
-import re
 import signal
 import sys
 import tempfile
@@ -13,58 +12,18 @@ from typing import Any
 
 import jax
 from absl.flags import FlagValues
-from jax.sharding import Mesh
 from rich import progress as rich_progress
 from rich.console import Console
 
 from qboost_jax.errors import InputError
-from qboost_jax.market.cells import device_mesh
 from qboost_jax.storage import run_folder
 
 _PLAIN_PROGRESS_SECONDS = 10
-_JOIN_SECONDS = 120
 
 
 def say(message: str) -> None:
     """Standard output is for the result table alone."""
     print(message, file=sys.stderr, flush=True)
-
-
-def start_devices(flags: FlagValues) -> Mesh | None:
-    """Joins the other processes, if any, and returns the devices to shard over.
-
-    This must come before any other use of JAX.
-    """
-    where = (flags.coordinator, flags.processes, flags.process_id)
-    across = flags.slurm or any(setting is not None for setting in where)
-    if flags.devices == 1 and not across:
-        return None
-    if across and not flags.slurm:
-        if None in where:
-            raise InputError("--coordinator, --processes and --process_id go together")
-        if flags.process_id >= flags.processes or not re.fullmatch(
-            r".+:[0-9]{1,5}", flags.coordinator
-        ):
-            raise InputError("--coordinator must be HOST:PORT, and --process_id below --processes")
-    with contextlib.suppress(RuntimeError):  # Too late if the caller has already used JAX.
-        jax.config.update("jax_num_cpu_devices", flags.devices)
-    if across:
-        try:
-            jax.distributed.initialize(
-                *where,
-                cluster_detection_method="slurm" if flags.slurm else "deactivate",
-                initialization_timeout=_JOIN_SECONDS,
-                # Listen only on the address that was named, not on every interface.
-                coordinator_bind_address=flags.coordinator,
-            )
-        except (KeyError, ValueError, RuntimeError) as error:
-            raise InputError(
-                f"cannot join the other processes (is this a Slurm step?): {error}"
-            ) from error
-    if jax.local_device_count() < flags.devices:
-        raise InputError(f"--devices={flags.devices}, but there are {jax.local_device_count()}")
-    processes = range(jax.process_count())
-    return device_mesh([d for p in processes for d in jax.local_devices(p)[: flags.devices]])
 
 
 def folder_for(job: str, flags: FlagValues, config: Mapping[str, Any]) -> Path:

@@ -6,6 +6,7 @@ from qboost_jax import files
 from qboost_jax.boosts import methods
 from qboost_jax.cli import comparison, flag_groups, from_flags, runtime, stored_policy
 from qboost_jax.cli.days import days_of
+from qboost_jax.cli.devices import start_devices
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
 from qboost_jax.market.blocks import Layout
@@ -22,7 +23,7 @@ def define(flags: FlagValues) -> None:
 
 
 def run(flags: FlagValues) -> None:
-    layout = Layout(flags.chunk, runtime.start_devices(flags))
+    layout = Layout(flags.chunk, start_devices(flags))
     policy = stored_policy.load(flags)
     from_flags.check_early(flags)
     listed = methods.BASELINES if flags.methods is None else flags.methods

@@ -5,6 +5,7 @@ from absl.flags import FlagValues
 from qboost_jax import files
 from qboost_jax.cli import comparison, flag_groups, from_flags, runtime, stored_policy, stressing
 from qboost_jax.cli.days import days_of
+from qboost_jax.cli.devices import start_devices
 from qboost_jax.cli.job import Job
 from qboost_jax.cli.runtime import say
 from qboost_jax.errors import InputError
@@ -22,7 +23,7 @@ def define(flags: FlagValues) -> None:
 
 
 def run(flags: FlagValues) -> None:
-    layout = Layout(flags.chunk, runtime.start_devices(flags))
+    layout = Layout(flags.chunk, start_devices(flags))
     policy = stored_policy.load(flags, _FITTING)
     from_flags.check_early(flags)
     names = stored_policy.others([n for n in flags.methods or () if n != REFERENCE], policy)

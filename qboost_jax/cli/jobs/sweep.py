@@ -8,6 +8,7 @@ from qboost_jax import files
 from qboost_jax.boosts import methods
 from qboost_jax.cli import comparison, flag_groups, from_flags, runtime
 from qboost_jax.cli.days import days_of
+from qboost_jax.cli.devices import start_devices
 from qboost_jax.cli.job import Job
 from qboost_jax.evaluation.summary import Row, half_width
 from qboost_jax.evaluation.sweep import cell_studies, sweep
@@ -44,7 +45,7 @@ def _table(rows: list[Row]) -> tables.Table:
 
 
 def run(flags: FlagValues) -> None:
-    mesh = runtime.start_devices(flags)
+    mesh = start_devices(flags)
     from_flags.check_early(flags)
     methods.trained(flags.method)
     baselines = [*methods.BASELINES, *(flags.methods or ())]

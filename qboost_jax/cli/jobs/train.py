@@ -9,6 +9,7 @@ from absl.flags import FlagValues
 from qboost_jax.boosts import methods
 from qboost_jax.cli import comparison, flag_groups, from_flags, runtime
 from qboost_jax.cli.days import days_of
+from qboost_jax.cli.devices import start_devices
 from qboost_jax.cli.job import Job
 from qboost_jax.cli.runtime import say
 from qboost_jax.evaluation.summary import REFERENCE
@@ -49,7 +50,7 @@ def _train(flags: FlagValues, study: Study, saved: Path, folder: Path) -> Progre
 
 
 def run(flags: FlagValues) -> None:
-    layout = Layout(flags.chunk, runtime.start_devices(flags))
+    layout = Layout(flags.chunk, start_devices(flags))
     from_flags.check_early(flags)
     methods.trained(flags.method)
     names = list(dict.fromkeys((flags.method, *methods.BASELINES, *(flags.methods or ()))))
