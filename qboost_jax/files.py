@@ -121,6 +121,10 @@ def fill(template: Tree, arrays: Mapping[str, np.ndarray], source: Path) -> Tree
 def write_tree(path: Path, tree: Tree, version: int = 1) -> None:
     """Writes float32 arrays as an `.npz` file, which holds no pickle."""
     arrays = {name: np.asarray(leaf, np.float32) for name, leaf in named_leaves(tree).items()}
+    write_arrays(path, arrays, version)
+
+
+def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], version: int = 1) -> None:
     with atomic(path) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, format=np.int32(version), **arrays)
 
@@ -132,15 +136,21 @@ def read_tree(path: Path, template: Tree) -> Tree:
 
 def read_versioned_tree(path: Path, template: Tree) -> tuple[int, Tree]:
     """The same, after its format version."""
+    version, arrays = read_arrays(path)
+    if not all(array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays.values()):
+        raise InputError(f"{path} is damaged: it holds something other than finite numbers")
+    return version, fill(template, arrays, path)
+
+
+def read_arrays(path: Path, *only: str) -> tuple[int, dict[str, np.ndarray]]:
+    """The format version of a file from `write_arrays`, and its arrays, or `only` some of them."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
-            arrays = dict(stored)
+            arrays = {k: stored[k] for k in stored if not only or k in ("format", *only)}
     except FileNotFoundError as error:
         raise InputError(f"{path} is missing") from error
     except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} is damaged: it is not a whole .npz file of arrays") from error
     version: Any = arrays.pop("format").item() if "format" in arrays else None
     check_format(path, version)
-    if not all(array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays.values()):
-        raise InputError(f"{path} is damaged: it holds something other than finite numbers")
-    return version, fill(template, arrays, path)
+    return version, arrays

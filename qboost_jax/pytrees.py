@@ -21,6 +21,11 @@ def as_arrays(tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), tree)
 
 
+def on_device(tree: T) -> T:
+    """Saves copying `tree` at every call. With several devices it stays, for any to take."""
+    return tree if jax.device_count() > 1 else jax.device_put(tree)
+
+
 def stack(trees: Sequence[T]) -> T:
     """Joins trees of one structure along a new leading axis."""
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)

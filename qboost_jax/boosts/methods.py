@@ -61,6 +61,11 @@ def parse(name: str) -> Name:
     return Name(base, base == name)
 
 
+def reads_eta(name: str) -> bool:
+    """Whether η, through `c`, can change what `name` does."""
+    return parse(name).base in ("uniform_c", *TRAINED)
+
+
 def twin(name: str) -> str:
     """The method whose trained network `name` can use as it is; otherwise `name` itself."""
     base = parse(name).base

@@ -16,17 +16,28 @@ PAIRWISE_LIMIT = 1024
 _UNROLL = 8
 
 
-def _ranked_below(worth: jax.Array, k: jax.Array) -> jax.Array:
+def _ordinals(worth: jax.Array) -> jax.Array:
+    """Integers in the order of `worth`, so that `<` and `≤` differ by subtracting 1."""
+    worth = worth.astype(jnp.result_type(worth, float))
+    kind = jnp.dtype(f"int{8 * worth.dtype.itemsize}")
+    size = jax.lax.bitcast_convert_type(jnp.abs(worth), kind)
+    return jnp.where(worth < 0, -size, size)
+
+
+def _ranked_below(ordinals: jax.Array, k: jax.Array) -> jax.Array:
     """Whether advertiser `k` comes no later than each advertiser, in ascending order."""
-    return jnp.where((k <= jnp.arange(len(worth)))[:, None], worth[k] <= worth, worth[k] < worth)
+    loses_ties = (k > jnp.arange(len(ordinals)))[:, None]
+    return ordinals[k] <= ordinals - loses_ties.astype(ordinals.dtype)
 
 
 @jax.custom_jvp
 def running_max_pairwise(residual: jax.Array, worth: jax.Array) -> jax.Array:
     """Each advertiser's largest residual among those ranked no higher, without sorting."""
+    ordinals = _ordinals(worth)
 
     def lift(k: jax.Array, best: jax.Array) -> jax.Array:
-        return jnp.where(_ranked_below(worth, k) & (residual[k] > best), residual[k], best)
+        offered = jnp.where(_ranked_below(ordinals, k), residual[k], -jnp.inf)
+        return jnp.where(offered > best, offered, best)
 
     return jax.lax.fori_loop(0, len(worth), lift, residual, unroll=_UNROLL)
 
@@ -37,14 +48,15 @@ def _running_max_jvp(
 ) -> tuple[jax.Array, jax.Array]:
     """Each output copies one residual, so its tangent copies that residual's tangent."""
     residual, worth = primals
-    best = running_max_pairwise(residual, worth)
+    best, ordinals = running_max_pairwise(residual, worth), _ordinals(worth)
 
     def find(k: jax.Array, source: jax.Array) -> jax.Array:
-        supplies = _ranked_below(worth, k) & (residual[k] == best) & (residual < best)
+        supplies = _ranked_below(ordinals, k) & (residual[k] == best)
         return jnp.where(supplies, k.astype(jnp.int32), source)
 
     own = jax.lax.broadcasted_iota(jnp.int32, worth.shape, 0)
-    source = jax.lax.fori_loop(jnp.int32(0), jnp.int32(len(worth)), find, own)
+    source = jax.lax.fori_loop(0, len(worth), find, own, unroll=_UNROLL)
+    source = jnp.where(residual < best, source, own)
     return best, jnp.take_along_axis(tangents[0], source, axis=0, mode="promise_in_bounds")
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, no_state
 from qboost_jax.boosts.context import share_of
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.boosts.network import BoostNetwork
+from qboost_jax.boosts.network import Network, raw_boosts
 from qboost_jax.boosts.projections import c_layer
 from qboost_jax.pytrees import Tree
 
@@ -45,10 +45,15 @@ class QBoost:
         return jnp.stack(jnp.broadcast_arrays(values, quality, budget, time))
 
     def boosts(
-        self, weights: Tree, context: Context, lots: Lots, dropout_seed: jax.Array | None = None
+        self,
+        weights: Tree,
+        context: Context,
+        lots: Lots,
+        dropout_seed: jax.Array | None = None,
+        network: Network = raw_boosts,
     ) -> jax.Array:
         """Boosts `[rows, impressions]`; a seed turns dropout on."""
-        raw = jnp.asarray(BoostNetwork().apply(weights, self.features(context, lots), dropout_seed))
+        raw = network(weights, self.features(context, lots), dropout_seed)
         if not self.literal:
             raw *= context.score_scale
         if not self.project:

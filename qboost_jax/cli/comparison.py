@@ -9,6 +9,7 @@ import jax
 from absl.flags import FlagValues
 
 from qboost_jax import files
+from qboost_jax.boosts import methods
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.cli import runtime, stressing
 from qboost_jax.cli.flag_groups import READING
@@ -23,6 +24,7 @@ from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import Run
 from qboost_jax.market.populations import by_rule
 from qboost_jax.reports import advertisers, plots, tables
+from qboost_jax.threads import side_by_side
 
 RESULTS = "results.json"
 REACTING = "paced"  # The bidders whose results stand beside those of logged bids.
@@ -55,6 +57,24 @@ def prepared(study: Study, name: str, floor: float | None) -> BoostMethod:
     if study.fits_knobs(name, floor) and (name, floor) not in study.fits:
         say(f"fitting {name}" + ("" if floor is None else f" for a revenue floor of {floor:g}"))
     return study.method(name, floor)
+
+
+def prepare_all(flags: FlagValues, study: Study, names: Sequence[str]) -> None:
+    """Trains and fits `names` side by side, for the floor and then for the frontier's."""
+    floors = parsed(flags, "frontier_floors", float)
+    twins: dict[str, list[str]] = {}
+    for name in names:
+        twins.setdefault(min(name, methods.twin(name)), []).append(name)
+
+    def prepare(sharing: Sequence[str]) -> None:
+        for name in sharing:
+            prepared(study, name, flags.revenue_floor)
+            for floor in floors:
+                if study.fits_knobs(name, floor):
+                    prepared(study, name, floor)
+
+    # Training cannot be split, so it starts first.
+    side_by_side(prepare, sorted(twins.values(), key=lambda x: not study.needs_training(x[0])))
 
 
 def any_fitted(flags: FlagValues, names: Sequence[str]) -> bool:
@@ -128,9 +148,8 @@ def compare(
     floors = parsed(flags, "frontier_floors", float)
     if floor is not None or floors or study.max_cost_rise is not None:
         names = list(dict.fromkeys((*names, REFERENCE)))
-    chosen = {**(ready or {}), **{name: prepared(study, name, floor) for name in names}}
-    if floors:
-        say("fitting the frontier")
+    prepare_all(flags, study, names)
+    chosen = {**(ready or {}), **{name: study.method(name, floor) for name in names}}
     points = [point for name in names for point in frontier.points(study, name, floors)]
     again = {
         name: f"{name} with {REACTING} bidders" for name in chosen if flags.bidders == "logged"

@@ -74,8 +74,12 @@ def check_early(flags: FlagValues) -> None:
     study_of(flags, market_of(flags), (), Layout())
     if flags.bidders is not None:
         check_names(flags.bidders)
-    for floor in (flags.revenue_floor or 0, *parsed(flags, "frontier_floors", float)):
-        if not 0 <= floor <= 2:
+    check_floors([flags.revenue_floor, *parsed(flags, "frontier_floors", float)])
+
+
+def check_floors(floors: Sequence[float | None]) -> None:
+    for floor in floors:
+        if floor is not None and not 0 <= floor <= 2:
             raise InputError(
                 f"a revenue_floor is a share between 0 and 2, such as 0.95; got {floor}"
             )

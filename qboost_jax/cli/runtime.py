@@ -1,6 +1,7 @@
 """What a running job needs around it: an output folder, progress bars and Ctrl-C."""
 
 import contextlib
+import functools
 import signal
 import sys
 import tempfile
@@ -23,7 +24,7 @@ _PLAIN_PROGRESS_SECONDS = 10
 
 def say(message: str) -> None:
     """Standard output is for the result table alone."""
-    print(message, file=sys.stderr, flush=True)
+    print(f"{message}\n", end="", file=sys.stderr, flush=True)  # One write, since threads share it.
 
 
 def folder_for(job: str, flags: FlagValues, config: Mapping[str, Any]) -> Path:
@@ -50,32 +51,58 @@ def output(job: str, flags: FlagValues, config: Mapping[str, Any]) -> Iterator[P
     say(f"results are in {folder} ({time.perf_counter() - started:.0f} s)")
 
 
+class _Bars:
+    """The terminal's one live display, which holds a bar for each task that is running."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+
+    @contextlib.contextmanager
+    def bar(self, task: str, total: int, done: int) -> Iterator[Callable[..., None]]:
+        with self._lock:
+            if not self._users:
+                self._display = rich_progress.Progress(
+                    "{task.description}",
+                    rich_progress.BarColumn(),
+                    rich_progress.MofNCompleteColumn(),
+                    rich_progress.TimeRemainingColumn(elapsed_when_finished=True),
+                    "{task.fields[note]}",
+                    console=Console(stderr=True),
+                    redirect_stdout=False,
+                )
+                self._display.start()
+            self._users += 1
+        try:
+            row = self._display.add_task(task, total=total, completed=done, note="")
+            yield functools.partial(self._display.update, row)
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._display.stop()
+
+
+_BARS = _Bars()
+
+
 @contextlib.contextmanager
 def progress(task: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
     """Gives `advance(steps=1, note="")`: a bar on a terminal, and an occasional line elsewhere."""
-    console = Console(stderr=True)
-    columns = (
-        "{task.description}",
-        rich_progress.BarColumn(),
-        rich_progress.MofNCompleteColumn(),
-        rich_progress.TimeRemainingColumn(elapsed_when_finished=True),
-        "{task.fields[note]}",
-    )
     started = shown = time.perf_counter()
-    bar = rich_progress.Progress(
-        *columns, console=console, disable=not console.is_terminal, redirect_stdout=False
-    )
-    row = bar.add_task(task, total=total, completed=done, note="")
+    lock = threading.Lock()
+    on_terminal = Console(stderr=True).is_terminal
 
     def advance(steps: int = 1, note: str = "") -> None:
         nonlocal done, shown
-        done, now = done + steps, time.perf_counter()
-        bar.update(row, completed=done, note=note)
-        if not console.is_terminal and (done == total or now - shown > _PLAIN_PROGRESS_SECONDS):
-            shown = now
-            say(f"{task}: {done}/{total} in {now - started:.1f} s {note}".rstrip())
+        with lock:
+            done, now = done + steps, time.perf_counter()
+            if update is not None:
+                update(completed=done, note=note)
+            elif steps and (done == total or now - shown > _PLAIN_PROGRESS_SECONDS):
+                shown = now
+                say(f"{task}: {done}/{total} in {now - started:.1f} s {note}".rstrip())
 
-    with bar if console.is_terminal else contextlib.nullcontext():
+    with _BARS.bar(task, total, done) if on_terminal else contextlib.nullcontext() as update:
         yield advance
 
 

@@ -14,10 +14,10 @@ from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.evaluation.summary import Row
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Packed
-from qboost_jax.market.day import settle_day
+from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Advertisers
-from qboost_jax.threads import in_pairs
+from qboost_jax.threads import side_by_side
 
 #: A gain above this share counts as worth the advertiser's trouble.
 NOTABLE = 0.05
@@ -77,7 +77,7 @@ def payoffs(
 
     lies = [(i, declaration) for i in advertisers for declaration in DECLARATIONS.values()]
     truth = play(day)[:, advertisers, None]
-    lied = in_pairs(lambda lie: play(_declared(day, *lie))[:, lie[0]], lies)
+    lied = side_by_side(lambda lie: play(_declared(day, *lie))[:, lie[0]], lies, plays_at_once(day))
     return np.concatenate([truth, np.transpose(lied).reshape(3, len(advertisers), -1)], axis=2)
 
 

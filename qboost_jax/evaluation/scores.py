@@ -1,12 +1,14 @@
 """Plays methods on the same days and the same random draws, each beside its optimum."""
 
 import hashlib
-from collections.abc import Callable, Iterable, Mapping
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from qboost_jax import pytrees
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
 from qboost_jax.market.accounts import Accounts, accounts
@@ -15,6 +17,9 @@ from qboost_jax.market.day import Run, as_read_by, settle_day
 from qboost_jax.market.hindsight import Hindsight, hindsight
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
+from qboost_jax.threads import Memo, in_order, workers
+
+_BYTES_AT_ONCE = 2**29  # Of the days being played, with their optima and runs.
 
 
 class DayScore(NamedTuple):
@@ -24,47 +29,77 @@ class DayScore(NamedTuple):
 
 
 class DayScorer:
-    """Scores runs of one day in one market, or in the scenarios that vary it."""
+    """Scores runs of one day in one market, or in the scenarios that vary it.
 
-    def __init__(self, day: Packed) -> None:
-        self.day = day
-        self._optima: dict[tuple, Hindsight] = {}  # Shared by equal qualities and budgets.
+    Runs with equal qualities and budgets share their optimum. So do scorers that are given the
+    same `optima`; their markets must agree in seed, ξ, units and auction.
+    """
+
+    def __init__(self, day: Packed, optima: Memo[Hindsight] | None = None) -> None:
+        self.day, self._optima = day, optima or Memo()
+        self._first: tuple[Hashable, float, np.ndarray] | None = None
 
     def score(self, name: str, market: Market, run: Run) -> DayScore:
         _check_finite(name, run)
         seen = np.asarray(run.state.history.scores)
-        key = (hashlib.sha1(seen.data).digest(), float(market.budget_factor))
-        if key not in self._optima:
-            first = next(iter(self._optima.copy()), None)  # Other threads may be adding to it.
-            near = self._optima[first].optimum.multipliers if first and first[1] == key[1] else None
-            self._optima[key] = hindsight(market, self.day, seen, near)
-        return DayScore(self.day.day.name, accounts(market, self.day, run), self._optima[key])
+        factor = float(market.budget_factor)
+        key, near = (self.day.day.name, hashlib.sha1(seen.data).digest(), factor), None
+        start: Hashable = None
+        if self._first and self.day.lists_candidates:
+            first, first_factor, multipliers = self._first
+            if first != key and first_factor == factor:
+                start, near = first, multipliers
+        best = self._optima.get((key, start), lambda: hindsight(market, self.day, seen, near))
+        self._first = self._first or (key, factor, best.optimum.multipliers)
+        return DayScore(self.day.day.name, accounts(market, self.day, run), best)
 
 
 def evaluate(
     methods: Mapping[str, BoostMethod],
     market: Market,
-    days: Iterable[Day],
+    days: Iterable[Day | Packed],
     layout: Layout = DEFAULT_LAYOUT,
     on_run: Callable[[str, Packed, Run], None] | None = None,
     keep_sales: bool = False,
     markets: Mapping[str, Market] | None = None,
+    optima: Memo[Hindsight] | None = None,
 ) -> dict[str, list[DayScore]]:
-    """Scores every method on every day, one day at a time.
+    """Scores every method on every day, a few days at a time if they fit in memory.
 
-    `on_run` is called after each method's day; with `keep_sales`, that run has every sale.
+    `on_run` is called for each method's day, in order; with `keep_sales`, that run has every sale.
     The methods named in `markets` play there instead; those differ from `market` in their bidders.
+    `optima` is as in `DayScorer`.
     """
     scores: dict[str, list[DayScore]] = {name: [] for name in methods}
-    for day in days:
-        scorer = DayScorer(pack(day, layout))
+    methods = {name: pytrees.on_device(method) for name, method in methods.items()}
+
+    def play(day: Packed) -> Iterator[tuple[str, Packed, Run, DayScore]]:
+        scorer = DayScorer(day, optima)
         for name, method in methods.items():
             own = (markets or {}).get(name, market)
-            run = settle_day(own, method, scorer.day, keep_sales)
-            scores[name].append(scorer.score(name, own, run))
+            run = settle_day(own, method, day, keep_sales)
+            yield name, as_read_by(method, day), run, scorer.score(name, own, run)
+
+    def room(day: Day | Packed) -> int:
+        return 1 if keep_sales else _days_at_once(day, len(methods))
+
+    for at_once, alike in itertools.groupby(days, room):
+        packed = (day if isinstance(day, Packed) else pack(day, layout) for day in alike)
+        # Alone, a day hands over each run before it plays the next.
+        whole = play if at_once == 1 else lambda day: list(play(day))
+        for name, day, run, score in itertools.chain.from_iterable(
+            in_order(whole, packed, at_once)
+        ):
+            scores[name].append(score)
             if on_run is not None:
-                on_run(name, as_read_by(method, scorer.day), run)
+                on_run(name, day, run)
     return scores
+
+
+def _days_at_once(given: Day | Packed, runs: int) -> int:
+    day = given.day if isinstance(given, Packed) else given
+    each = 24 * day.entries + 48 * runs * len(day.counts) * len(day.advertisers.names)
+    return int(np.clip(_BYTES_AT_ONCE // each, 1, workers()))
 
 
 def _check_finite(name: str, run: Run) -> None:

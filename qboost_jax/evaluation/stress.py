@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
@@ -14,10 +15,10 @@ from qboost_jax.evaluation.scores import DayScore, DayScorer
 from qboost_jax.evaluation.summary import REFERENCE, Row, half_width, summarise
 from qboost_jax.learning.scenarios import BIDDER_SCENARIOS
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
-from qboost_jax.market.day import settle_day
+from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
-from qboost_jax.threads import in_pairs
+from qboost_jax.threads import side_by_side
 
 DECLARING = 8  # Advertisers who try other declarations, by default.
 _DECLARED_IN = "paced"
@@ -95,8 +96,12 @@ def stress(
     names: list[str] = []
     for number, day in enumerate(days):
         scorer = DayScorer(pack(day, layout))
-        plays = [functools.partial(_score, scorer, markets[s], m, methods[m]) for s, m in runs]
-        for run, score in zip(runs, in_pairs(lambda play: play(), plays), strict=True):
+        first, *rest = (
+            functools.partial(_score, scorer, markets[s], m, methods[m]) for s, m in runs
+        )
+        # The first runs alone, because the other optima start from its.
+        played = [first(), *side_by_side(operator.call, rest, plays_at_once(scorer.day))]
+        for run, score in zip(runs, played, strict=True):
             scores[run].append(score)
         if not number:
             tried = declarations.chosen(day.advertisers, declaring)

@@ -1,77 +1,139 @@
-"""Trains a grid of η × ξ × seeds as one vmapped program on shared traffic."""
+"""Trains a grid of settings in vmapped stacks on shared traffic, and evaluates every cell."""
 
+import contextlib
 import dataclasses
 import itertools
+import time
 from collections.abc import Callable, Sequence
+from typing import Protocol
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from qboost_jax import pytrees
+from qboost_jax import threads
 from qboost_jax.boosts.methods import BASELINES
-from qboost_jax.errors import InputError
-from qboost_jax.evaluation.scores import evaluate
-from qboost_jax.evaluation.summary import Row, summarise
-from qboost_jax.learning import training
+from qboost_jax.evaluation.grid import Point, points_of
+from qboost_jax.evaluation.grid_scores import FIGURES, GridScorer
+from qboost_jax.evaluation.summary import Row
+from qboost_jax.learning import stacks
 from qboost_jax.learning.study import Study
-from qboost_jax.market import cells
-from qboost_jax.market.rules import make_market
+from qboost_jax.learning.training import Progress
 from qboost_jax.market.traffic import Day
-from qboost_jax.threads import in_pairs
-
-FIGURES = (
-    "welfare", "commercial_welfare", "optimum", "efficiency", "revenue", "overspend",
-    "roi_violations", "cost_per_conversion", "surplus", "losers",
-)  # fmt: skip
-_BATCH_BYTES = 2**29
 
 
-def cell_studies(
-    study: Study, etas: Sequence[float], xis: Sequence[float], seeds: Sequence[int]
-) -> dict[tuple[float, float, int], Study]:
-    """A copy of `study` for each point of the grid."""
-    studies = {}
-    for eta, xi, seed in itertools.product(etas, xis, seeds):
-        checked = make_market(study.market.bidder, eta=eta, xi=xi, seed=seed)
-        market = study.market.replace(eta=checked.eta, xi=checked.xi, seed=checked.seed)
-        studies[eta, xi, seed] = dataclasses.replace(study, market=market)
-    if not studies:
-        raise InputError("a sweep needs at least one eta, one xi and one seed")
-    return studies
+class Keeper(Protocol):
+    """Holds what a sweep has done so far, so that it can resume."""
+
+    every_seconds: float
+
+    def figures(self, point: tuple) -> np.ndarray | None: ...
+
+    def keep_figures(self, point: tuple, figures: np.ndarray) -> None: ...
+
+    def days_done(self, point: tuple) -> int: ...
+
+    def progress(self, point: tuple, fresh: Progress) -> Progress: ...
+
+    def keep_progress(self, point: tuple, progress: Progress) -> None: ...
 
 
-def train_together(
-    name: str,
-    studies: Sequence[Study],
-    mesh: Mesh | None = None,
-    vectorise: bool | None = None,
-    on_day: Callable[[int], None] = lambda cells: None,
-) -> None:
-    """Trains `name` in studies that differ only in traced settings; each adopts its policy."""
-    first = studies[0]
-    padded = [*studies, *[first] * (-len(studies) % (mesh.size if mesh else 1))]
-    vectorise = jax.default_backend() != "cpu" if vectorise is None else vectorise
-    market, *others = (
-        cells.spread(alike, mesh).replace(vectorise=vectorise)
-        for alike in zip(*([s.market, *s.other_markets(name)] for s in padded), strict=True)
-    )
-    settings = cells.spread([study.settings(name) for study in padded], mesh)
-    learner = first.learner(name)
-    progress = training.begin(learner, market, first.days, settings)
-    days = training.train_days(learner, market, first.days, progress, first.layout, others)
-    for progress in days:  # noqa: B007
-        on_day(len(studies))
-    params = cells.to_host(progress.state.params)
-    for index, study in enumerate(studies):
-        study.adopt(name, pytrees.take(params, index))
+@dataclasses.dataclass
+class _Sweep:
+    study: Study
+    name: str
+    scorer: GridScorer
+    mesh: Mesh | None
+    vectorise: bool | None
+    keeper: Keeper | None
+    on_day: Callable[[int], None]
+    figures: dict[Point, np.ndarray] = dataclasses.field(default_factory=dict)
+
+    @property
+    def across_processes(self) -> bool:
+        return self.mesh is not None and jax.process_count() > 1
+
+    def _train(self, studies: dict[Point, Study], days_done: int) -> list[Progress]:
+        keeper, done = self.keeper, []
+        if keeper and days_done:
+            done = [keeper.progress(at, cell.begin(self.name)) for at, cell in studies.items()]
+        if days_done == len(self.study.days):
+            return done
+
+        def keep(progress: Progress) -> list[Progress]:
+            each = stacks.unstack(progress, len(studies))
+            for point, own in zip(studies, each, strict=True) if keeper else ():
+                keeper.keep_progress(point, own)  # type: ignore[union-attr]
+            return each
+
+        latest, kept_at = None, time.monotonic()
+        days = stacks.train_stack(self.name, [*studies.values()], self.mesh, self.vectorise, done)
+        try:
+            for latest in days:
+                self.on_day(len(studies))
+                due = keeper is not None and time.monotonic() - kept_at >= keeper.every_seconds
+                if self.across_processes:  # Gathering the cells takes all processes at once.
+                    due = bool(multihost_utils.broadcast_one_to_all(due))
+                if due:
+                    keep(latest)
+                    kept_at = time.monotonic()
+        except (KeyboardInterrupt, threads.Stopped):
+            if latest is not None and not self.across_processes:
+                keep(latest)
+            raise
+        assert latest is not None
+        return keep(latest)
+
+    def _finish(self, point: Point, figures: np.ndarray) -> None:
+        self.figures[point] = figures
+        if self.keeper:
+            self.keeper.keep_figures(point, figures)
+        self.on_day(len(self.scorer.days))
+
+    def run_stack(self, days_done: int, points: Sequence[Point]) -> None:
+        studies = {point: point.study(self.study) for point in points}
+        trained = dict(zip(points, self._train(studies, days_done), strict=True))
+
+        def score(point: Point) -> np.ndarray:
+            cell = studies.pop(point)  # Frees the days that fitting held.
+            cell.adopt(self.name, trained.pop(point).state.params)
+            return self.scorer.figures(point, cell)
+
+        if not self.across_processes:
+            for point in points:
+                self._finish(point, score(point))
+            return
+        shape = (len(points), len(self.scorer.floors), len(self.scorer.names), len(FIGURES))
+        figures = np.zeros(shape)
+        for index in range(jax.process_index(), len(points), jax.process_count()):
+            figures[index] = score(points[index])
+        # As pairs of 32-bit words, because JAX would round float64 to float32.
+        words = multihost_utils.process_allgather(figures.view(np.uint32))
+        gathered = np.ascontiguousarray(words).view(np.float64).sum(axis=0)
+        for point, own in zip(points, gathered, strict=True):
+            self._finish(point, own)
 
 
-def cells_that_fit(name: str, study: Study) -> int:
-    """How many cells to train at once on a device, from the size of one cell's state."""
-    state = sum(leaf.nbytes for leaf in jax.tree.leaves(study.begin(name).state))
-    return max(_BATCH_BYTES // (3 * state + 2**24), 1)  # 16 MB covers a chunk's activations.
+def _stacks_of(
+    days_done: dict[Point, int], batch: int, lanes: int
+) -> list[tuple[int, list[Point]]]:
+    """Stacks of about one size, that `lanes` threads finish together with `batch` cells at once."""
+
+    def kind(point: Point) -> tuple[int, bool, bool]:
+        """A stack's cells are equally far on, and compile to one program."""
+        return days_done[point], bool(point.value_noise), bool(point.value_bias)
+
+    found = []
+    # Cells of one seed share their quality draws.
+    ordered = sorted(days_done, key=lambda point: (kind(point), point.seed))
+    for (done, *_), group in itertools.groupby(ordered, kind):
+        alike = list(group)
+        count = min(lanes * -(-len(alike) // (batch // lanes * lanes)), len(alike))
+        found += [
+            (done, [alike[i] for i in part]) for part in np.array_split(range(len(alike)), count)
+        ]
+    return found
 
 
 def sweep(
@@ -82,55 +144,61 @@ def sweep(
     xis: Sequence[float],
     seeds: Sequence[int],
     *,
+    value_noises: Sequence[float] = (),
+    value_biases: Sequence[float] = (),
+    revenue_floors: Sequence[float | None] = (),
     baselines: Sequence[str] = BASELINES,
     revenue_floor: float | None = None,
     batch: int | None = None,
     mesh: Mesh | None = None,
     vectorise: bool | None = None,
     on_day: Callable[[int], None] = lambda cells: None,
+    keeper: Keeper | None = None,
 ) -> list[Row]:
     """Trains `name` at every point of the grid and evaluates it beside `baselines`.
 
     Args:
       study: gives the market, the training days and the training settings.
+      value_noises, value_biases: further axes; by default the market's own errors.
+      revenue_floors: an axis in place of `revenue_floor`. Its cells share their training.
       batch: cells trained at once; by default as many as fit in about 512 MB a device.
       mesh: devices to spread the cells over.
-      vectorise: how `vmap` runs the cells. True batches every operation, and is the default on
-        an accelerator. False loops over them inside the program, and is the default on a CPU:
-        there it is as fast, and repeats a single run's rounding, which training would amplify.
-      on_day: told how many cell-days of training or evaluation just ended.
+      vectorise: how `vmap` runs a stack. True batches every operation, and is the default on an
+        accelerator. False loops over its cells inside the program, and is the default on a CPU:
+        there it is faster, and repeats a single run's rounding, which training would amplify.
+      on_day: told how many cell-days of training or evaluation just ended, from any thread.
+      keeper: of an earlier attempt at the same sweep, and of this one.
 
     Returns:
-      One tidy row per cell and method: `eta`, `xi`, `seed`, `method` and `FIGURES`.
+      One tidy row per cell and method: the settings, `method` and `FIGURES`.
     """
-    grid = cell_studies(study, etas, xis, seeds)
-    points, names = list(grid), list(dict.fromkeys((name, *baselines)))
-    batch = batch or cells_that_fit(name, grid[points[0]]) * (mesh.size if mesh else 1)
-    figures = np.zeros((len(points), len(names), len(FIGURES)))
+    points = points_of(study.market, etas, xis, seeds, value_noises, value_biases)
+    names = list(dict.fromkeys((name, *baselines)))
+    floors = list(dict.fromkeys(revenue_floors)) or [revenue_floor]
+    scorer = GridScorer(study, eval_days, names, floors)
+    work, left = _Sweep(study, name, scorer, mesh, vectorise, keeper, on_day), {}
+    for point in points:
+        if keeper and (figures := keeper.figures(point)) is not None:
+            work.figures[point] = figures
+        else:
+            left[point] = keeper.days_done(point) if keeper else 0
+    if earlier := sum(left.values()) + len(work.figures) * (len(study.days) + len(eval_days)):
+        on_day(earlier)
 
-    def score(index: int) -> None:
-        cell = grid.pop(points[index])  # Frees the days that fitting held.
-        if mesh is None or index % jax.process_count() == jax.process_index():
-            chosen = {method: cell.method(method, revenue_floor) for method in names}
-            rows = summarise(evaluate(chosen, cell.market, eval_days, cell.layout))
-            figures[index] = np.array(
-                [[rows[method].get(key) for key in FIGURES] for method in names], float
-            )
-        on_day(len(eval_days))
-
-    for part in np.array_split(np.arange(len(points)), -(-len(points) // batch)):
-        train_together(name, [grid[points[i]] for i in part], mesh, vectorise, on_day)
-        in_pairs(score, part.tolist())
-    if mesh is not None and jax.process_count() > 1:
-        # As pairs of 32-bit words, because JAX would round float64 to float32.
-        words = multihost_utils.process_allgather(figures.view(np.uint32))
-        figures = np.ascontiguousarray(words).view(np.float64).sum(axis=0)
+    if left:
+        batch = batch or stacks.cells_that_fit(name, study) * (mesh.size if mesh else 1)
+        lanes = min(threads.workers(), batch, len(left) if study.days[0].is_small else 2)
+        lanes = lanes if jax.default_backend() == "cpu" else 1
+        # While the stacks wait for their program, the rivals' results can be had.
+        rivals = threads.meanwhile(lambda: list(map(scorer.common, left)))
+        with rivals if lanes > 1 else contextlib.nullcontext():
+            planned = _stacks_of(left, batch, lanes)
+            threads.side_by_side(lambda stack: work.run_stack(*stack), planned, lanes)
     return [
-        {"eta": eta, "xi": xi, "seed": seed, "method": method}
-        | {
-            key: None if np.isnan(x) else float(x)
-            for key, x in zip(FIGURES, figures[i, k], strict=True)
-        }
-        for i, (eta, xi, seed) in enumerate(points)
-        for k, method in enumerate(names)
+        {"eta": point.eta, "xi": point.xi, "seed": point.seed, "method": method}
+        | {key: None if np.isnan(x) else float(x) for key, x in zip(FIGURES, own, strict=True)}
+        | {"value_noise": point.value_noise, "value_bias": point.value_bias, "revenue_floor": floor}
+        for point in points
+        for floor, table in zip(floors, work.figures[point], strict=True)
+        for method, own in zip(names, table, strict=True)
     ]

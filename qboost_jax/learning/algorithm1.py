@@ -18,8 +18,9 @@ from qboost_jax.auction.welfare import soft_exposure
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.boosts.network import init_network
+from qboost_jax.boosts.network import Network, init_network, raw_boosts
 from qboost_jax.boosts.qboost import QBoost, QBoostParams
+from qboost_jax.learning import sparse_backward
 from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, descend
 from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
@@ -58,10 +59,12 @@ def surrogate(
     cleared: Cleared,
     tau: jax.Array,
     dropout_seed: jax.Array | None,
+    network: Network = raw_boosts,
 ) -> jax.Array:
     """The soft welfare of one chunk under the network's boosts."""
     lots = cleared.lots
-    scores = cleared.bids + lots.quality + variant.boosts(weights, context, lots, dropout_seed)
+    boosts = variant.boosts(weights, context, lots, dropout_seed, network)
+    scores = cleared.bids + lots.quality + boosts
     return (
         soft_exposure(scores, cleared.active, tau, auction) * (lots.values + lots.quality)
     ).sum()
@@ -85,6 +88,12 @@ class Algorithm1:
     @property
     def optimiser(self) -> optax.GradientTransformation:
         return optax.identity() if self.variant.literal else optax.scale_by_adam(eps=1e-6)
+
+    @property
+    def network(self) -> Network:
+        import os
+
+        return sparse_backward.raw_boosts if os.environ.get("SP") else raw_boosts
 
     def start(self, market: Market, schedule: Schedule, prior: Tree, terms: Terms) -> TrainState:
         weights = init_network(jax.random.key(market.seed_for("weights")))
@@ -139,7 +148,14 @@ def _observe(
         else:
             tau = schedule.tau(train.update) * context.score_scale
         soft, ascent = jax.value_and_grad(surrogate)(
-            weights, variant, auction, context, cleared, tau, _dropout_seed(train, lots)
+            weights,
+            variant,
+            auction,
+            context,
+            cleared,
+            tau,
+            _dropout_seed(train, lots),
+            learner.network,
         )
         worth = lots.values + lots.quality
         best = best_welfare(worth, auction)

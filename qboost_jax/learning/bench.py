@@ -3,18 +3,21 @@
 Simulation, unlike a gradient, sees how bidders and budgets react to a boost or a reserve.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from qboost_jax import files, pytrees
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Packed
-from qboost_jax.market.day import settle_day
+from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
-from qboost_jax.threads import in_pairs
+from qboost_jax.threads import Memo, side_by_side
 
 _TINY = 1e-30
 
@@ -100,18 +103,23 @@ class Bench:
     ) -> None:
         self.markets, self.days, self.caution = markets, days, caution
         self.discounts = discounts or [0.0] * len(markets)
+        self._played: Memo[list[Totals]] = Memo()
         self.base = self.play(no_boost())
 
     def play(self, method: BoostMethod, last: int = 0) -> list[Totals]:
-        """By market, on the `last` days; 0 means all."""
+        """By market, on the `last` days; 0 means all. A method is played only once."""
+        key = (jax.tree.structure(method), files.digest(method), last)
+        return self._played.get(key, lambda: self._play(method, last))
+
+    def _play(self, method: BoostMethod, last: int) -> list[Totals]:
+        method = pytrees.on_device(method)
 
         def one_day(where: tuple[Market, Packed]) -> tuple[float, float, float]:
             totals = accounts(*where, settle_day(where[0], method, where[1]))
             return totals.welfare, totals.revenue, totals.conversions.sum()
 
-        played = in_pairs(
-            one_day, [(market, day) for market in self.markets for day in self.days[-last:]]
-        )
+        plays = itertools.product(self.markets, self.days[-last:])
+        played = side_by_side(one_day, plays, plays_at_once(self.days[-1]))
         return [Totals(*days.T) for days in np.reshape(played, (len(self.markets), -1, 3))]
 
     def compare(self, method: BoostMethod, last: int = 0) -> list[Shares]:

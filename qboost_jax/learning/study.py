@@ -39,6 +39,7 @@ from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 from qboost_jax.pytrees import Tree
 from qboost_jax.serving.policy import Policy
+from qboost_jax.threads import once
 
 _PROFILE_DAYS = 100
 _FIT_DAYS, _FIT_ENTRIES = 16, 150_000_000
@@ -49,6 +50,8 @@ _NETWORK_UNIT = 1 / 32  # A trained network's boosts are some tens of times a bi
 @dataclasses.dataclass
 class Study:
     """Trains and fits methods on `days`, and keeps what several of them share.
+
+    Threads may work on different methods at once, unless those are twins.
 
     Attributes:
       fit_days: settings are searched for on this many of the last distinct days, which stay packed.
@@ -81,7 +84,7 @@ class Study:
                 f"got {self.max_cost_rise}"
             )
 
-    @functools.cached_property
+    @once
     def bench(self) -> Bench:
         if not self.days:
             raise InputError(
@@ -91,16 +94,16 @@ class Study:
         distinct = {day.name: day for day in self.days[-count:]}
         return Bench([self.market], [pack(day, self.layout) for day in distinct.values()])
 
-    @functools.cached_property
+    @once
     def descent(self) -> Descent:
         return fit_descent(self.bench, traffic_profile(self.days[:_PROFILE_DAYS]))
 
-    @functools.cached_property
+    @once
     def robust_bench(self) -> Bench:
         discounts = [0.0, *(scenarios.DISCOUNTS.get(key, 0.0) for key in self._variants)]
         return Bench([self.market, *self._variants.values()], self.bench.days, CAUTION, discounts)
 
-    @functools.cached_property
+    @once
     def _variants(self) -> dict[str, Market]:
         populations = functools.partial(deal, earlier_day=self.days[0], make=scenarios.strategy)
         return scenarios.markets(
@@ -164,9 +167,14 @@ class Study:
             settings |= {"advertisers": lists.advertisers, "mean_candidates": lists.mean_length}
         params = params._replace(knobs=type(params.knobs)())
         self.policies[name] = Policy(name, to_host(params), settings)
-        self._searches.pop(name, None)
-        self.fits = {key: trial for key, trial in self.fits.items() if key[0] != name}
+        self.forget_fits(name)
         return self.policies[name]
+
+    def forget_fits(self, name: str) -> None:
+        """Makes the next fit of `name` search afresh. What was played is not played again."""
+        self._searches.pop(name, None)
+        for key in [key for key in list(self.fits) if key[0] == name]:
+            del self.fits[key]
 
     def needs_training(self, name: str) -> bool:
         """Whether `name` has a network that this study does not have yet."""
@@ -235,7 +243,7 @@ class Study:
             return RobustSearch(self.robust_bench, self._builder(name), truthful, stand_in)
         return KnobSearch(self.bench, self._builder(name), self._unit(name), self.max_reserve)
 
-    @functools.cached_property
+    @once
     def _outlook(self) -> Outlook:
         return fit_outlook(self.robust_bench, self.descent)
 

@@ -21,7 +21,6 @@ from qboost_jax.market.traffic import Day
 from qboost_jax.pytrees import Tree
 from qboost_jax.threads import ahead
 
-_PACK_AHEAD_ENTRIES = 5_000_000  # Smaller days are made whole, one day ahead; larger ones stream.
 _SETTLE_EVERY = 25  # Days, for bidders who experiment.
 
 
@@ -67,6 +66,12 @@ def begin(learner: Learner, market: Market, days: Sequence[Day], settings: Tree)
     return Progress(state, market.bidder.params, np.full((*market.eta.shape, len(days), 2), np.nan))
 
 
+def state_bytes(learner: Learner, market: Market, days: Sequence[Day], settings: Tree) -> int:
+    """Of the state that `begin` would make."""
+    state = jax.eval_shape(_steps(learner).start, market, settings, terms_of(days[0]))
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+
+
 def train_days(
     learner: Learner,
     market: Market,
@@ -82,7 +87,7 @@ def train_days(
     _, explorer, finish = _steps(learner)
     first = progress.days_done
     rules = market.replace(bidder=None)  # One compilation then serves all bidders.
-    small = days[0].entries < _PACK_AHEAD_ENTRIES
+    small = days[0].is_small  # Such days are made whole, one day ahead; larger ones stream.
     upcoming = ((pack if small else stream)(days[i], layout) for i in range(first, len(days)))
     for index, day in enumerate(ahead(upcoming), first):
         method = cells.call(explorer, rules, progress.state, shared=(day.terms,))

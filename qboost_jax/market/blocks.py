@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from qboost_jax import pytrees
 from qboost_jax.boosts.context import Sparsity
 from qboost_jax.errors import InputError
 from qboost_jax.market.cells import on_mesh
@@ -27,7 +28,7 @@ from qboost_jax.market.panels import (
 )
 from qboost_jax.market.traffic import Day, Requests, Tick
 from qboost_jax.spool import Spool
-from qboost_jax.threads import ahead
+from qboost_jax.threads import Memo, ahead, once
 
 _NARROWEST, _WIDEST = 32, 65_536
 _DENSE_BLOCK_CHUNKS = 64
@@ -107,12 +108,20 @@ class Packed:
     terms: Terms
     blocks: Iterable[Block]
     layout: Layout = DEFAULT_LAYOUT
+    #: The blocks with their matches, by seed; see `drawn.blocks_for`.
+    drawn: Memo[list[Block]] = dataclasses.field(
+        default_factory=Memo, init=False, repr=False, compare=False
+    )
 
     @property
     def lists_candidates(self) -> bool:
         return self.day.candidates is not None and not self.layout.dense
 
-    @functools.cached_property
+    @once
+    def terms_on_device(self) -> Terms:
+        return pytrees.on_device(self.terms)
+
+    @once
     def dense(self) -> "Packed":
         """The same day with a row for every advertiser."""
         layout = dataclasses.replace(self.layout, dense=True)

@@ -10,11 +10,12 @@ import numpy as np
 from qboost_jax import pytrees
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
-from qboost_jax.market import cells, tick, traffic
+from qboost_jax.market import cells, drawn, tick, traffic
 from qboost_jax.market.blocks import Block, Chunk, Packed, Terms
 from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
+from qboost_jax.threads import stop_if_asked, workers
 
 SETTLED = 0.01  # Mean relative change of the multipliers in a round.
 MAX_ROUNDS = 60
@@ -84,6 +85,11 @@ def _when(due: jax.Array, event: Callable[[DayState], DayState], state: DayState
     return changed.replace(history=state.history)
 
 
+def plays_at_once(day: Packed) -> int:
+    """How many threads may each hold a run of `day`."""
+    return workers() if day.day.is_small else 2
+
+
 def revise_bidders(market: Market, state: DayState, terms: Terms) -> tuple[Market, jax.Array]:
     """Lets bidders that respond between days do so. Also returns how far they moved."""
     if market.bidder.revise is None:
@@ -115,10 +121,10 @@ def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool =
     under `vmap`, on the same traffic.
     """
     day = as_read_by(method, day)
-    state = cells.call(tick.start_day, market, method, shared=(day.terms,))
-    terms = day.terms if jax.device_count() > 1 else jax.device_put(day.terms)
-    kept = []
-    for number, block in enumerate(day.blocks):
+    terms, kept = day.terms_on_device, []
+    state = cells.call(tick.start_day, market, method, shared=(terms,))
+    for number, block in enumerate(drawn.blocks_for(market, day)):
+        stop_if_asked()
         if market.bidder.logged and block.chunks.panels[0].bids is None:
             raise InputError("`logged` bidders need a log with a bid column")
         # Waiting for earlier blocks bounds how many are in memory at once.

@@ -1,5 +1,6 @@
 """The optimum of a day, on the qualities that a run saw."""
 
+import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ from qboost_jax import pytrees
 from qboost_jax.auction.allocation import Optimum, Slab, winners
 from qboost_jax.auction.candidates import ids_of, of_rows
 from qboost_jax.auction.optimum import solve
+from qboost_jax.compiling import ONE_THREAD
+from qboost_jax.market import drawn
 from qboost_jax.market.blocks import Chunk, Packed, Terms
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.panels import Panel
@@ -23,7 +26,7 @@ class Hindsight(NamedTuple):
     by_tick: np.ndarray  # [ticks] welfare so far of the optimal allocation; ends at `upper`
 
 
-@jax.jit
+@functools.partial(jax.jit, compiler_options=ONE_THREAD)
 def _slabs(market: Market, terms: Terms, chunks: Chunk, scores: jax.Array) -> list[Slab]:
     """One for each panel of a block."""
 
@@ -51,13 +54,11 @@ def hindsight(
     `near` are the multipliers of the same day with other scores.
     """
     without_bidders = market.replace(bidder=None)  # One compilation then serves all bidders.
-    terms, on_device = day.terms, scores
-    if jax.device_count() == 1:
-        terms, on_device = jax.device_put((terms, scores))
+    terms, on_device = day.terms_on_device, pytrees.on_device(scores)
     ticks: list[np.ndarray] = []  # Of each slab's chunks.
 
     def made() -> Iterator[Slab]:
-        for block in day.blocks:
+        for block in drawn.blocks_for(market, day):
             chunks = block.chunks
             slabs = _slabs(without_bidders, terms, chunks, on_device)
             for slab, panel in zip(slabs, chunks.panels, strict=True):

@@ -28,6 +28,7 @@ class Panel(NamedTuple):
     quality: Any
     advertisers: Any = None  # in the candidate layout; 0 for padding
     positions: Any = None  # [impressions] in their tick, likewise
+    match: Any = None  # the simulated match of user and ad, if it was drawn beforehand
 
 
 class Shape(NamedTuple):

@@ -4,17 +4,19 @@
 keyed by seed, day, tick and impression, so every method meets the same users.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import draws
+from qboost_jax import draws, pytrees
 from qboost_jax.auction.candidates import ids_of
 from qboost_jax.auction.clearing import of_winner
+from qboost_jax.compiling import SMALL_STEPS
 from qboost_jax.market.blocks import Chunk, Summary, Terms
 from qboost_jax.market.panels import Panel
-from qboost_jax.market.rules import Market
+from qboost_jax.market.rules import Market, seed_for
 
 TOP_SCORE = 50.0
 MEAN_MATCH, MATCH_SPREAD = 25.0, 10.0
@@ -64,6 +66,25 @@ def _point_value(market: Market, terms: Terms) -> jax.Array:
     return market.xi * (0.01 * jnp.where(market.money_units, in_money, in_conversions))
 
 
+def _match(seed: jax.Array, terms: Terms, place: Place) -> jax.Array:
+    noise = draws.normal(place.bits(seed, terms, place.advertisers))
+    return jnp.clip(MEAN_MATCH + MATCH_SPREAD * noise, 0, TOP_SCORE)
+
+
+@functools.partial(jax.jit, compiler_options=SMALL_STEPS)
+def matches(seed: jax.Array, terms: Terms, chunks: Chunk) -> jax.Array:
+    """`Panel.match` for a dense block, given the market's seed."""
+
+    def draw(k: jax.Array, drawn: jax.Array) -> jax.Array:
+        chunk = pytrees.take(chunks, k)
+        return drawn.at[k].set(
+            _match(seed_for(seed, "match"), terms, place_of(chunk, *chunk.panels))
+        )
+
+    blank = jnp.zeros_like(chunks.panels[0].p_values)
+    return jax.lax.fori_loop(0, (chunks.chunks > 0).sum(), draw, blank)
+
+
 def goods(
     market: Market, terms: Terms, place: Place, panel: Panel, cpas: jax.Array, scores: jax.Array
 ) -> Goods:
@@ -74,8 +95,7 @@ def goods(
     if panel.quality is not None:
         quality = jnp.where(present, market.xi * panel.quality, 0)
         return Goods(present, p_values, values, quality, jnp.zeros_like(values))
-    noise = draws.normal(place.bits(market.seed_for("match"), terms, place.advertisers))
-    match = jnp.clip(MEAN_MATCH + MATCH_SPREAD * noise, 0, TOP_SCORE)
+    match = _match(market.seed_for("match"), terms, place) if panel.match is None else panel.match
     points = scores + match
     quality = jnp.where(present, _point_value(market, terms) * points, 0)
     return Goods(present, p_values, values, quality, points)

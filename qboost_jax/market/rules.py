@@ -53,7 +53,12 @@ class Market(Node):
 
     def seed_for(self, purpose: str) -> jax.Array:
         """A seed of its own for each use of randomness."""
-        return draws.fold(self.seed, _PURPOSES.index(purpose))
+        return seed_for(self.seed, purpose)
+
+
+def seed_for(seed: jax.Array, purpose: str) -> jax.Array:
+    """`Market.seed_for`, from the seed alone."""
+    return draws.fold(seed, _PURPOSES.index(purpose))
 
 
 def check_choice(name: str, value: str, choices: Sequence[str]) -> None:

@@ -15,6 +15,7 @@ MAX_ADVERTISERS, MAX_CANDIDATES = 2_000_000, 10_000
 MAX_ROWS, MAX_ADVERTISER_TICKS = 500_000_000, 100_000_000
 #: Limits on a day that is laid out as impressions × advertisers.
 MAX_DENSE_ADVERTISERS, MAX_DENSE_ENTRIES = 10_000, 500_000_000
+_SMALL_ENTRIES = 5_000_000
 
 
 def fits_dense(impressions: int, advertisers: int) -> bool:
@@ -121,6 +122,11 @@ class Day:
         """About how many pairs of an impression and an advertiser its layout holds."""
         each = self.candidates.mean_length if self.candidates else len(self.advertisers.names)
         return round(int(self.counts.sum()) * each)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether several copies of it are no burden on memory."""
+        return max(self.entries, len(self.counts) * len(self.advertisers.names)) < _SMALL_ENTRIES
 
     @property
     def candidates(self) -> Candidates | None:

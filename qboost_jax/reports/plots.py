@@ -147,38 +147,3 @@ def frontier(
     )
     figure.legend(loc="outside right center")
     return figure
-
-
-def heat_maps(rows: Sequence[Row], method: str) -> Figure:
-    """A sweep's efficiency, gain and revenue over η and ξ, as means over seeds."""
-    etas, xis = (sorted({row[axis] for row in rows}) for axis in ("eta", "xi"))
-
-    def grid(name: str, figure: str) -> np.ndarray:
-        own = [row for row in rows if row["method"] == name]
-        cells = [
-            [[r[figure] for r in own if (r["eta"], r["xi"]) == (e, x)] for e in etas] for x in xis
-        ]
-        return np.array(cells, float).mean(axis=2)  # NaN where there is no such figure.
-
-    def share(top: np.ndarray, figure: str) -> np.ndarray:
-        return top / np.maximum(grid(REFERENCE, figure), 1e-30)
-
-    gain = grid(method, "welfare") - grid(REFERENCE, "welfare")
-    maps = {
-        "efficiency, %": grid(method, "efficiency"),
-        "gain over no boost, points": share(gain, "optimum"),
-        "revenue, % of no boost's": share(grid(method, "revenue"), "revenue"),
-    }
-    figure, axes = panels(1, 3, (max(4, 0.7 * len(etas)), max(3.6, 0.4 * len(xis))))
-    for panel, (title, values) in zip(axes, maps.items(), strict=True):
-        panel.imshow(values, cmap="viridis", origin="lower", aspect="auto")
-        for (y, x), value in np.ndenumerate(values):
-            colour = "white" if value < values.min() + 0.6 * np.ptp(values) + 1e-12 else "black"
-            shown = "n/a" if np.isnan(value) else f"{100 * value:.1f}"
-            panel.text(x, y, shown, ha="center", va="center", color=colour)
-        panel.set_xticks(range(len(etas)), [f"{eta:g}" for eta in etas])
-        panel.set_yticks(range(len(xis)), [f"{xi:g}" for xi in xis])
-        panel.set(title=title, xlabel="η", ylabel="ξ")
-        panel.grid(False)
-    figure.suptitle(method)
-    return figure

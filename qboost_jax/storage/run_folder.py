@@ -23,7 +23,7 @@ _OUTPUTS = (
 _LATER_FLAGS = {
     "value_noise": 0.0, "value_bias": 0.0, "forecast": "exact", "budget_factor": 1.0,
     "max_cost_rise": None, "stress": False, "declaring": 8, "market": "auctionnet",
-    "candidates": 20,
+    "candidates": 20, "value_noises": [], "value_biases": [], "revenue_floors": [],
 }  # fmt: skip
 
 

@@ -19,6 +19,7 @@ from qboost_jax.market.blocks import Layout
 from qboost_jax.reports import plots
 from qboost_jax.storage import checkpoints
 from qboost_jax.storage.policies import save_policy
+from qboost_jax.threads import meanwhile
 
 
 def define(flags: FlagValues) -> None:
@@ -62,14 +63,17 @@ def run(flags: FlagValues) -> None:
     with runtime.output("train", flags, experiment.config) as folder:
         if comparison.shown_again(saved):
             return
-        progress = _train(flags, study, saved, folder)
-        plots.save(plots.loss(flags.method, progress.losses), folder / "loss.png")
-        study.adopt(flags.method, progress.state.params)
-        if not (folder / "policy").exists():
-            comparison.prepared(study, flags.method, flags.revenue_floor)
-            policy = study.policy(flags.method, flags.revenue_floor)
-            settings = {**experiment.config, **policy.settings}
-            save_policy(dataclasses.replace(policy, settings=settings), folder / "policy")
+        others = [name for name in names if flags.method not in (name, methods.twin(name))]
+        with meanwhile(lambda: comparison.prepare_all(flags, study, others)):
+            progress = _train(flags, study, saved, folder)
+            plots.save(plots.loss(flags.method, progress.losses), folder / "loss.png")
+            study.adopt(flags.method, progress.state.params)
+            if not (folder / "policy").exists():
+                comparison.prepared(study, flags.method, flags.revenue_floor)
+                policy = study.policy(flags.method, flags.revenue_floor)
+                settings = {**experiment.config, **policy.settings}
+                save_policy(dataclasses.replace(policy, settings=settings), folder / "policy")
+            comparison.prepare_all(flags, study, [flags.method])
         rivals = [name for name in flags.methods or () if name != REFERENCE]
         stressed = [flags.method, *rivals] if flags.stress else []
         comparison.compare(flags, experiment, folder, names, stressed=stressed)

@@ -1,0 +1,78 @@
+"""Scores a sweep's cells, doing only once what several of them have in common."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from qboost_jax.boosts import methods
+from qboost_jax.evaluation.grid import Point
+from qboost_jax.evaluation.scores import DayScore, evaluate
+from qboost_jax.evaluation.summary import summarise
+from qboost_jax.learning.study import Study
+from qboost_jax.market.blocks import Packed, pack
+from qboost_jax.market.hindsight import Hindsight
+from qboost_jax.market.traffic import Day
+from qboost_jax.threads import Memo, once
+
+FIGURES = (
+    "welfare", "commercial_welfare", "optimum", "efficiency", "revenue", "overspend",
+    "roi_violations", "cost_per_conversion", "surplus", "losers",
+)  # fmt: skip
+_KEPT_ENTRIES = 50_000_000  # Evaluation days stay packed up to this size in all.
+
+#: By method and revenue floor.
+Scores = dict[tuple[str, float | None], list[DayScore]]
+
+
+class GridScorer:
+    """Cells share packed days, optima, and the fits and results of methods that ignore η."""
+
+    def __init__(
+        self,
+        study: Study,
+        days: Sequence[Day],
+        names: Sequence[str],
+        floors: Sequence[float | None],
+    ) -> None:
+        self.study, self.days, self.names, self.floors = study, days, names, floors
+        self._optima: dict[tuple, Memo[Hindsight]] = {}
+        self._shared: Memo[Scores] = Memo()
+
+    @once
+    def _packed(self) -> Sequence[Day | Packed]:
+        if len(self.days) * self.days[0].entries > _KEPT_ENTRIES:
+            return self.days
+        return [pack(day, self.study.layout) for day in self.days]
+
+    def _play(self, point: Point, cell: Study, names: Sequence[str]) -> Scores:
+        chosen, labels = {}, {}
+        for name in names:
+            for floor in self.floors:
+                labels[name, floor] = name
+                if len(self.floors) > 1 and cell.fits_knobs(name, floor):
+                    labels[name, floor] = f"{name} at a floor of {floor}"
+                    cell.forget_fits(name)  # Or one floor's search would steer the next.
+                chosen[labels[name, floor]] = cell.method(name, floor)
+        if not chosen:
+            return {}
+        optima = self._optima.setdefault((point.xi, point.seed), Memo())
+        scores = evaluate(chosen, cell.market, self._packed, cell.layout, optima=optima)
+        return {key: scores[label] for key, label in labels.items()}
+
+    def common(self, point: Point) -> Scores:
+        """Of the methods that ignore η."""
+        point = point._replace(eta=0.0)
+        names = [name for name in self.names if not methods.reads_eta(name)]
+        return self._shared.get(point, lambda: self._play(point, point.study(self.study), names))
+
+    def figures(self, point: Point, cell: Study) -> np.ndarray:
+        """`[floors, names, FIGURES]`, NaN where there is none. `cell` is the point's own study."""
+        scores = self._play(point, cell, list(filter(methods.reads_eta, self.names)))
+        scores |= self.common(point)
+        tables = (
+            summarise({name: scores[name, floor] for name in self.names}, most_listed=0)
+            for floor in self.floors
+        )
+        return np.array(
+            [[[row.get(key) for key in FIGURES] for row in rows.values()] for rows in tables], float
+        )
