@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
+_STRIDE = 0x9E3779B9
+
 
 def _mix(bits: jax.Array) -> jax.Array:
     bits = (bits ^ (bits >> 16)) * jnp.uint32(0x7FEB352D)
@@ -21,9 +23,18 @@ def fold(seed: ArrayLike, *positions: ArrayLike) -> jax.Array:
     """New random bits for each combination of `positions`, which broadcast."""
     bits = jnp.asarray(seed).astype(jnp.uint32)
     for position in positions:
-        offset = (jnp.asarray(position).astype(jnp.uint32) + 1) * jnp.uint32(0x9E3779B9)
+        offset = (jnp.asarray(position).astype(jnp.uint32) + 1) * jnp.uint32(_STRIDE)
         bits = _mix(_mix(bits) + offset)
     return bits
+
+
+def fold_in_loop(seed: jax.Array, positions: jax.Array) -> jax.Array:
+    """`fold`, for many `positions` that stay the same while a loop changes `seed`.
+
+    The seed is added first, so that XLA has no large array to compute once and read at every turn.
+    """
+    shift = _mix(seed) * jnp.uint32(pow(_STRIDE, -1, 2**32)) + 1
+    return _mix((positions + shift) * jnp.uint32(_STRIDE))
 
 
 def uniform(bits: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """q-Boost: the paper's network followed by its c-competitive layer."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -63,7 +64,13 @@ class QBoost:
         return c_layer(residual, worth, context.c, lots.present)
 
     def __call__(self, params: QBoostParams, state: Tree, context: Context, lots: Lots) -> Offer:
-        return params.knobs.offer(self.boosts(params.weights, context, lots), context, lots)
+        def boosted() -> jax.Array:
+            return self.boosts(params.weights, context, lots)
+
+        # Fitting for revenue tries many settings without a boost, which need no network.
+        unboosted = functools.partial(jnp.zeros_like, jax.eval_shape(boosted))
+        boosts = jax.lax.cond(params.knobs.strength != 0, boosted, unboosted)
+        return params.knobs.offer(boosts, context, lots)
 
     def method(self, params: QBoostParams) -> BoostMethod:
         return BoostMethod(no_state, self, params)

@@ -6,7 +6,7 @@ trains it: `observe` sums gradients over a tick's chunks and `end_tick` applies 
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.pytrees import Tree
+
+T = TypeVar("T")
 
 
 class Sums(NamedTuple):
@@ -90,10 +92,15 @@ class Algorithm1:
         return optax.identity() if self.variant.literal else optax.scale_by_adam(eps=1e-6)
 
     @property
-    def network(self) -> Network:
-        import os
+    def is_exact(self) -> bool:
+        """Whether every impression carries gradient."""
+        return self.variant.literal or not self.gradient_impressions
 
-        return sparse_backward.raw_boosts if os.environ.get("SP") else raw_boosts
+    @property
+    def network(self) -> Network:
+        """A sample's gradient keeps its order of sums: training would amplify another rounding."""
+        sparse = self.is_exact and self.variant.project and jax.default_backend() == "cpu"
+        return sparse_backward.raw_boosts if sparse and jax.device_count() == 1 else raw_boosts
 
     def start(self, market: Market, schedule: Schedule, prior: Tree, terms: Terms) -> TrainState:
         weights = init_network(jax.random.key(market.seed_for("weights")))
@@ -121,14 +128,25 @@ def _dropout_seed(train: TrainState, lots: Lots) -> jax.Array:
     return draws.fold(train.seed, train.update, lots.index)
 
 
+def _per_chunk(learner: Algorithm1, lots: Lots, fixed: T) -> T:
+    """Hides that `fixed` is the same for every chunk, so that `_step` and `_observe` share work.
+
+    XLA would move each one's use of it out of the loop, and then not see that they are equal.
+    """
+    if not learner.is_exact:
+        return fixed
+    return jax.tree.map(lambda x: jnp.where(lots.index >= 0, x, jnp.zeros_like(x)), fixed)
+
+
 def _init(train: TrainState, context: Context) -> Online:
     zero = jnp.float32(0)
     return Online(train, optax.tree.zeros_like(train.params.weights), zero, Sums(zero, zero, zero))
 
 
-def _step(variant: QBoost, _: Tree, state: Online, context: Context, lots: Lots) -> Offer:
-    seed = _dropout_seed(state.train, lots) if variant.literal else None
-    return Offer(variant.boosts(state.train.params.weights, context, lots, seed))
+def _step(learner: Algorithm1, _: Tree, state: Online, context: Context, lots: Lots) -> Offer:
+    variant, (context, train) = learner.variant, _per_chunk(learner, lots, (context, state.train))
+    seed = _dropout_seed(train, lots) if variant.literal else None
+    return Offer(variant.boosts(state.train.params.weights, context, lots, seed, learner.network))
 
 
 def _observe(
@@ -141,6 +159,7 @@ def _observe(
 ) -> Online:
     train, lots = state.train, cleared.lots
     variant, schedule, weights = learner.variant, train.schedule, train.params.weights
+    context, seeded = _per_chunk(learner, lots, (context, train))
 
     def accumulate(state: Online) -> Online:
         if variant.literal:
@@ -154,7 +173,7 @@ def _observe(
             context,
             cleared,
             tau,
-            _dropout_seed(train, lots),
+            _dropout_seed(seeded, lots),
             learner.network,
         )
         worth = lots.values + lots.quality
@@ -164,7 +183,7 @@ def _observe(
         day = optax.tree.add(state.day, Sums(best, soft, hard))
         return Online(train, gradient, state.tick_best + best, day)
 
-    if variant.literal or not learner.gradient_impressions:
+    if learner.is_exact:
         return accumulate(state)
     # The sampled chunks move from tick to tick, in case a log's order means something. They depend
     # on the traffic alone, so this stays a real branch when sweep cells are vmapped.
@@ -187,7 +206,7 @@ def _explorer(learner: Algorithm1, auction: Auction) -> BoostMethod:
     """Cached, because `jit` recognises a method by the identity of its functions."""
     return BoostMethod(
         _init,
-        takes_candidates(functools.partial(_step, learner.variant)),
+        takes_candidates(functools.partial(_step, learner)),
         observe=takes_candidates(functools.partial(_observe, learner, auction)),
         end_tick=functools.partial(_end_tick, learner),
     )

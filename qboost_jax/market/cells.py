@@ -11,8 +11,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
 from qboost_jax import pytrees
-from qboost_jax.compiling import ONE_THREAD, SMALL_STEPS
 from qboost_jax.market.rules import Market
+from qboost_jax.threads import SMALL_STEPS
 
 T = TypeVar("T")
 
@@ -68,7 +68,7 @@ def _compile(
         function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
         )
-    options = SMALL_STEPS if in_small_steps else ONE_THREAD
+    options = SMALL_STEPS if in_small_steps else None
     return jax.jit(function, donate_argnums=consumed, compiler_options=options)
 
 
@@ -83,7 +83,7 @@ def call(
     """`function(market, *per_cell, *shared)` under `jit`, and `vmap` too if `market` is a stack.
 
     The argument in place `consumed` is updated in place, and cannot be used again.
-    `in_small_steps` compiles with `SMALL_STEPS`, and otherwise with `ONE_THREAD`.
+    `in_small_steps` compiles with `SMALL_STEPS`.
     """
     axes: tuple = ()
     mesh = None

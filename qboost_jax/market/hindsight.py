@@ -1,6 +1,5 @@
 """The optimum of a day, on the qualities that a run saw."""
 
-import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,7 +10,6 @@ from qboost_jax import pytrees
 from qboost_jax.auction.allocation import Optimum, Slab, winners
 from qboost_jax.auction.candidates import ids_of, of_rows
 from qboost_jax.auction.optimum import solve
-from qboost_jax.compiling import ONE_THREAD
 from qboost_jax.market import drawn
 from qboost_jax.market.blocks import Chunk, Packed, Terms
 from qboost_jax.market.cells import to_host
@@ -26,7 +24,7 @@ class Hindsight(NamedTuple):
     by_tick: np.ndarray  # [ticks] welfare so far of the optimal allocation; ends at `upper`
 
 
-@functools.partial(jax.jit, compiler_options=ONE_THREAD)
+@jax.jit
 def _slabs(market: Market, terms: Terms, chunks: Chunk, scores: jax.Array) -> list[Slab]:
     """One for each panel of a block."""
 

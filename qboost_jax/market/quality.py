@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from qboost_jax import draws, pytrees
 from qboost_jax.auction.candidates import ids_of
 from qboost_jax.auction.clearing import of_winner
-from qboost_jax.compiling import SMALL_STEPS
 from qboost_jax.market.blocks import Chunk, Summary, Terms
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.rules import Market, seed_for
+from qboost_jax.threads import SMALL_STEPS
 
 TOP_SCORE = 50.0
 MEAN_MATCH, MATCH_SPREAD = 25.0, 10.0
