@@ -8,7 +8,7 @@ JOBS = {
     "train": "train a boost policy and compare it with baselines",
     "evaluate": "compare baselines and stored policies",
     "stress": "play a frozen policy against other bidders, errors and budgets",
-    "sweep": "train a grid of eta, xi and seeds",
+    "sweep": "train a grid of eta, xi, errors, revenue floors and seeds",
     "reproduce": "every table and figure of the paper",
     "theory": "check the paper's theorems",
     "train_bidders": "train the learned bidders",

@@ -15,9 +15,6 @@ import jax
 T = TypeVar("T")
 R = TypeVar("R")
 
-#: Compiler options for a loop of small look-ups into long arrays. XLA's CPU backend goes by the
-#: arrays' length, and would share each step among threads, which takes longer than the step.
-SMALL_STEPS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter"}
 _MOST_WORKERS = 8  # More would wait for the interpreter's lock.
 #: Of this task and of those that started it. Any of them, once set, ends it.
 _STOPS: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(

@@ -10,7 +10,7 @@ import numpy as np
 
 from qboost_jax.auction.candidates import add_rows, holders_of, of_rows
 from qboost_jax.auction.clearing import Auction, of_winner, per_advertiser, rank
-from qboost_jax.threads import SMALL_STEPS
+from qboost_jax.tuning import SMALL_STEPS
 
 
 class Optimum(NamedTuple):

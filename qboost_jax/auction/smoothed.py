@@ -19,7 +19,7 @@ from qboost_jax import pytrees
 from qboost_jax.auction.allocation import Optimum, Slab
 from qboost_jax.auction.candidates import look_up
 from qboost_jax.auction.clearing import Auction, rank
-from qboost_jax.threads import SMALL_STEPS
+from qboost_jax.tuning import SMALL_STEPS
 
 TOLERANCE = 1.5e-3
 _ROUNDING = 2e-5  # Bounds widen by this share, to cover each slab's float32 sums.

@@ -34,6 +34,7 @@ class Lots(Node):
     #: Lists of very unequal length come as several `Lots` of one chunk. This is their total width.
     chunk_width: int | None = struct.field(pytree_node=False, default=None)
     found_money: jax.Array | None = None  # [rows, m] `money_per_value`, if already looked up
+    sampled_from: jax.Array | int = 0  # [] the chunk with which a fair sample of the tick starts
 
     def money_per_value(self, context: Context) -> jax.Array:
         """`of(context.money_per_value)`."""

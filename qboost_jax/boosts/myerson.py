@@ -9,12 +9,11 @@ import jax.numpy as jnp
 from qboost_jax.auction.candidates import ids_of
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
 from qboost_jax.boosts.context import TINY
-from qboost_jax.boosts.projections import isotonic
 from qboost_jax.pytrees import Tree
 
 _BINS = 64
 _FLOOR = 1e-6  # Added to each bin's probability.
-_MANY = 512  # Advertisers, from which on they are ironed side by side.
+_GROUP = 512  # Advertisers that are ironed side by side.
 _RANGE = 6.0  # The histogram covers this many times the mean `r` of the day's first traffic.
 
 
@@ -25,19 +24,11 @@ class MyersonState(NamedTuple):
 
 
 def ironed_virtual_values(counts: jax.Array) -> jax.Array:
-    """`r − (1 − F(r)) / f(r)` at each bin's centre, in bin widths, made non-decreasing.
+    """`r − (1 − F(r)) / f(r)` at the centres of `[..., bins]`, in bin widths, made non-decreasing.
 
-    Ironing is an isotonic regression weighted by probability. Above the data it gives `r`.
+    Ironing is an isotonic regression weighted by probability, here found from slopes of the
+    revenue curve. Above the data it gives `r`.
     """
-    centres = jnp.arange(len(counts)) + 0.5
-    mass = counts / jnp.maximum(counts.sum(), 1)
-    above = jnp.cumsum(mass[::-1])[::-1] - mass / 2
-    weights = mass + _FLOOR
-    return isotonic(weights * centres - above, weights)
-
-
-def ironed_side_by_side(counts: jax.Array) -> jax.Array:
-    """The same for `[advertisers, bins]`, from slopes of the revenue curve, in far less memory."""
 
     def some(counts: jax.Array) -> jax.Array:
         edges = jnp.arange(_BINS, dtype=jnp.float32)[:, None]
@@ -57,8 +48,11 @@ def ironed_side_by_side(counts: jax.Array) -> jax.Array:
         start = jnp.full_like(above, jnp.inf), jnp.zeros_like(floor)
         return jax.lax.scan(down_to, start, jnp.arange(1, _BINS + 1), reverse=True)[1]
 
-    padded = jnp.pad(counts, ((0, -len(counts) % _MANY), (0, 0))).reshape(-1, _MANY, _BINS)
-    return jax.lax.map(some, padded.swapaxes(1, 2)).swapaxes(1, 2).reshape(-1, _BINS)[: len(counts)]
+    rows = jnp.asarray(counts, jnp.float32).reshape(-1, _BINS)
+    group = min(len(rows), _GROUP)
+    padded = jnp.pad(rows, ((0, -len(rows) % group), (0, 0))).reshape(-1, group, _BINS)
+    ironed = jax.lax.map(some, padded.swapaxes(1, 2)).swapaxes(1, 2)
+    return ironed.reshape(-1, _BINS)[: len(rows)].reshape(counts.shape)
 
 
 def _init(params: Tree, context: Context) -> MyersonState:
@@ -67,9 +61,8 @@ def _init(params: Tree, context: Context) -> MyersonState:
 
 
 def _begin_tick(params: Tree, state: MyersonState, context: Context) -> MyersonState:
-    iron = ironed_side_by_side if len(state.counts) >= _MANY else jax.vmap(ironed_virtual_values)
     first_width = _RANGE / _BINS * context.worth_scale
-    virtual = iron(state.counts)
+    virtual = ironed_virtual_values(state.counts)
     seen = state.counts.sum(axis=1, keepdims=True) > 0
     width = jnp.where(seen.any(), state.width, first_width)
     return MyersonState(width, state.counts, jnp.where(seen, virtual, 0))

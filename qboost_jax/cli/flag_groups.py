@@ -143,7 +143,7 @@ def learning(define: Definer) -> None:
 
 def hardware(define: Definer) -> None:
     define.integer(
-        "chunk", None, "Impressions per chunk, a power of two; sized for a CPU by default."
+        "chunk", None, "Impressions per chunk, a power of two; by default to suit the backend."
     )
     define.integer(
         "devices", 1, "Devices per process to shard over.", lower_bound=1, upper_bound=1024

@@ -1,5 +1,6 @@
 """The flag parsing and error handling behind every entry point."""
 
+import gc
 import io
 import logging
 import re
@@ -88,6 +89,7 @@ def launch(job: Job, arguments: Sequence[str] | None = None) -> NoReturn:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For consoles without ± or τ.
     compile_cache.enable()
+    gc.freeze()  # Tracing sets off many collections, which need not visit the libraries.
 
     def main(_: Sequence[str]) -> int:
         logging.getLogger().setLevel(logging.WARNING)

@@ -21,12 +21,14 @@ from qboost_jax.learning import stacks
 from qboost_jax.learning.study import Study
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.traffic import Day
+from qboost_jax.tuning import on_cpu
 
 
 class Keeper(Protocol):
     """Holds what a sweep has done so far, so that it can resume."""
 
-    every_seconds: float
+    @property
+    def every_seconds(self) -> float: ...
 
     def figures(self, point: tuple) -> np.ndarray | None: ...
 
@@ -188,7 +190,7 @@ def sweep(
     if left:
         batch = batch or stacks.cells_that_fit(name, study) * (mesh.size if mesh else 1)
         lanes = min(threads.workers(), batch, len(left) if study.days[0].is_small else 2)
-        lanes = lanes if jax.default_backend() == "cpu" else 1
+        lanes = lanes if on_cpu() else 1
         # While the stacks wait for their program, the rivals' results can be had.
         rivals = threads.meanwhile(lambda: list(map(scorer.common, left)))
         with rivals if lanes > 1 else contextlib.nullcontext():

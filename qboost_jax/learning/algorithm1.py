@@ -6,7 +6,7 @@ trains it: `observe` sums gradients over a tick's chunks and `end_tick` applies 
 
 import dataclasses
 import functools
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,8 +26,7 @@ from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.pytrees import Tree
-
-T = TypeVar("T")
+from qboost_jax.tuning import EXACT_GRADIENTS, on_cpu
 
 
 class Sums(NamedTuple):
@@ -99,7 +98,7 @@ class Algorithm1:
     @property
     def network(self) -> Network:
         """A sample's gradient keeps its order of sums: training would amplify another rounding."""
-        sparse = self.is_exact and self.variant.project and jax.default_backend() == "cpu"
+        sparse = self.is_exact and self.variant.project and on_cpu()
         return sparse_backward.raw_boosts if sparse and jax.device_count() == 1 else raw_boosts
 
     def start(self, market: Market, schedule: Schedule, prior: Tree, terms: Terms) -> TrainState:
@@ -128,23 +127,13 @@ def _dropout_seed(train: TrainState, lots: Lots) -> jax.Array:
     return draws.fold(train.seed, train.update, lots.index)
 
 
-def _per_chunk(learner: Algorithm1, lots: Lots, fixed: T) -> T:
-    """Hides that `fixed` is the same for every chunk, so that `_step` and `_observe` share work.
-
-    XLA would move each one's use of it out of the loop, and then not see that they are equal.
-    """
-    if not learner.is_exact:
-        return fixed
-    return jax.tree.map(lambda x: jnp.where(lots.index >= 0, x, jnp.zeros_like(x)), fixed)
-
-
 def _init(train: TrainState, context: Context) -> Online:
     zero = jnp.float32(0)
     return Online(train, optax.tree.zeros_like(train.params.weights), zero, Sums(zero, zero, zero))
 
 
 def _step(learner: Algorithm1, _: Tree, state: Online, context: Context, lots: Lots) -> Offer:
-    variant, (context, train) = learner.variant, _per_chunk(learner, lots, (context, state.train))
+    variant, train = learner.variant, state.train
     seed = _dropout_seed(train, lots) if variant.literal else None
     return Offer(variant.boosts(state.train.params.weights, context, lots, seed, learner.network))
 
@@ -159,7 +148,6 @@ def _observe(
 ) -> Online:
     train, lots = state.train, cleared.lots
     variant, schedule, weights = learner.variant, train.schedule, train.params.weights
-    context, seeded = _per_chunk(learner, lots, (context, train))
 
     def accumulate(state: Online) -> Online:
         if variant.literal:
@@ -173,7 +161,7 @@ def _observe(
             context,
             cleared,
             tau,
-            _dropout_seed(seeded, lots),
+            _dropout_seed(train, lots),
             learner.network,
         )
         worth = lots.values + lots.quality
@@ -185,9 +173,8 @@ def _observe(
 
     if learner.is_exact:
         return accumulate(state)
-    # The sampled chunks move from tick to tick, in case a log's order means something. They depend
-    # on the traffic alone, so this stays a real branch when sweep cells are vmapped.
-    place = (lots.index - lots.tick % jnp.maximum(lots.chunks - 1, 1)) % lots.chunks
+    # The sample depends on the traffic alone, so this stays a real branch when cells are vmapped.
+    place = (lots.index - lots.sampled_from) % lots.chunks
     sampled = place * (lots.chunk_width or lots.values.shape[1]) < learner.gradient_impressions
     return jax.lax.cond(sampled, accumulate, lambda unchanged: unchanged, state)
 
@@ -204,9 +191,12 @@ def _end_tick(learner: Algorithm1, _: Tree, state: Online, context: Context) -> 
 @functools.cache
 def _explorer(learner: Algorithm1, auction: Auction) -> BoostMethod:
     """Cached, because `jit` recognises a method by the identity of its functions."""
+    step = takes_candidates(functools.partial(_step, learner))
+    if learner.is_exact:
+        step.tuning = EXACT_GRADIENTS  # type: ignore[attr-defined]
     return BoostMethod(
         _init,
-        takes_candidates(functools.partial(_step, learner)),
+        step,
         observe=takes_candidates(functools.partial(_observe, learner, auction)),
         end_tick=functools.partial(_end_tick, learner),
     )

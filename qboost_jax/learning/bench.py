@@ -17,7 +17,7 @@ from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
-from qboost_jax.threads import Memo, side_by_side
+from qboost_jax.threads import side_by_side
 
 _TINY = 1e-30
 
@@ -103,24 +103,28 @@ class Bench:
     ) -> None:
         self.markets, self.days, self.caution = markets, days, caution
         self.discounts = discounts or [0.0] * len(markets)
-        self._played: Memo[list[Totals]] = Memo()
+        self._played: dict[tuple, dict[tuple[int, int], tuple]] = {}
         self.base = self.play(no_boost())
 
     def play(self, method: BoostMethod, last: int = 0) -> list[Totals]:
-        """By market, on the `last` days; 0 means all. A method is played only once."""
-        key = (jax.tree.structure(method), files.digest(method), last)
-        return self._played.get(key, lambda: self._play(method, last))
+        """By market, on the `last` days; 0 means all. A method plays each day only once."""
+        key, method = (jax.tree.structure(method), files.digest(method)), pytrees.on_device(method)
 
-    def _play(self, method: BoostMethod, last: int) -> list[Totals]:
-        method = pytrees.on_device(method)
-
-        def one_day(where: tuple[Market, Packed]) -> tuple[float, float, float]:
-            totals = accounts(*where, settle_day(where[0], method, where[1]))
+        def one_day(market: Market, day: Packed) -> tuple[float, float, float]:
+            totals = accounts(market, day, settle_day(market, method, day))
             return totals.welfare, totals.revenue, totals.conversions.sum()
 
-        plays = itertools.product(self.markets, self.days[-last:])
-        played = side_by_side(one_day, plays, plays_at_once(self.days[-1]))
-        return [Totals(*days.T) for days in np.reshape(played, (len(self.markets), -1, 3))]
+        known = self._played.setdefault(key, {})
+        wanted = list(itertools.product(range(len(self.markets)), range(len(self.days))[-last:]))
+        new = [where for where in wanted if where not in known]
+        results = side_by_side(
+            lambda where: one_day(self.markets[where[0]], self.days[where[1]]),
+            new,
+            plays_at_once(self.days[-1]),
+        )
+        known.update(zip(new, results, strict=True))
+        played = np.reshape([known[where] for where in wanted], (len(self.markets), -1, 3))
+        return [Totals(*days.T) for days in played]
 
     def compare(self, method: BoostMethod, last: int = 0) -> list[Shares]:
         """Likewise."""

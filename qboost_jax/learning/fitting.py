@@ -21,6 +21,8 @@ HIGHEST_RESERVE = 0.999
 _RESERVES = ((0.0, 0.0), (0.5, 0.0), (0.9, 0.0), (0.3, 1.0), (0.7, 1.0), (1.0, 1.0))  # With blends.
 _REFINEMENTS = 24
 _REVENUE_WEIGHT = 0.001  # Between settings of nearly equal welfare, the one that earns more wins.
+_GLIMPSE_DAYS = 3
+_HOPELESS = 0.003  # Of no boost's welfare: more than revenue's weight could make up.
 _OFFSET = 0.2  # Strength is searched on a log scale, shifted so that it reaches 0.
 _DESCENTS = tuple(itertools.product((0.004, 0.008, 0.016, 0.032), (0.7, 0.85, 1.0)))
 #: With candidate lists budgets are smaller and wins rarer, so the best can lie further out.
@@ -50,14 +52,25 @@ class Trial(NamedTuple):
     def merit(self) -> float:
         return self.welfare + _REVENUE_WEIGHT * min(self.revenue, 2)
 
+    def rank(self, limits: Limits) -> tuple[float, float]:
+        """Keeping the limits comes first, and then merit."""
+        return min(*limits.slacks(self.shares), 0), self.merit
+
     def report(self, floor: float | None = None) -> dict[str, object]:
         """For `results.json`; against another `floor`, if one is given."""
         limits = self.limits if floor is None else self.limits._replace(revenue_floor=floor)
         return self.knobs._asdict() | limits.report([self.shares])
 
 
+def _hopeless(leads: np.ndarray) -> bool:
+    """Whether a setting trails on every day, by more than the days differ."""
+    return bool(leads.max() + np.ptp(leads) < -_HOPELESS)
+
+
 class KnobSearch:
     """Searches a grid of knobs, then around the best for each floor. Floors share their trials.
+
+    A setting first plays a few days. It plays the rest only once it might steer the search.
 
     Args:
       build: makes the method with given knobs.
@@ -69,15 +82,36 @@ class KnobSearch:
         self, bench: Bench, build: Callable[[Knobs], BoostMethod], unit: float, max_reserve: float
     ) -> None:
         self.bench, self.build, self.unit, self.max_reserve = bench, build, unit, max_reserve
-        self.trials: list[Trial] = []
+        self._glimpses: dict[Knobs, np.ndarray] = {}  # Welfare over no boost's, on a few days.
+        self._finished: dict[Knobs, Trial] = {}
         for strength, (reserve, blend) in itertools.product(_STRENGTHS, _RESERVES):
             self._try(Knobs(strength * unit, min(reserve, max_reserve), blend))
 
+    @property
+    def trials(self) -> list[Trial]:
+        """Those that played all days, in the order in which they were first tried."""
+        return [self._finished[knobs] for knobs in self._glimpses if knobs in self._finished]
+
     def _try(self, knobs: Knobs) -> None:
         knobs = knobs if knobs.reserve else knobs._replace(blend=0.0)
-        if any(trial.knobs == knobs for trial in self.trials):
-            return
-        self.trials.append(Trial(knobs, self.bench.compare(self.build(knobs))[0]))
+        if knobs not in self._glimpses:
+            welfare = self.bench.play(self.build(knobs), _GLIMPSE_DAYS)[0].welfare
+            self._glimpses[knobs] = welfare / (self.bench.base[0].welfare.mean() or 1)
+
+    def _leader(self, limits: Limits) -> Trial:
+        """The best trial, after finishing every setting that the search may now depend on."""
+        while True:
+            trials = self.trials
+            leader = max(trials, key=lambda trial: trial.rank(limits), default=None)
+            waiting = [knobs for knobs in self._glimpses if knobs not in self._finished]
+            # Where a limit binds, a poor setting may be the nearest to it, or show the way to it.
+            if leader and leader.rank(limits) >= (0, max(trial.merit for trial in trials)):
+                ahead = self._glimpses[leader.knobs]
+                waiting = [k for k in waiting if not _hopeless(self._glimpses[k] - ahead)]
+            if leader and not waiting:
+                return leader
+            knobs = max(waiting, key=lambda knobs: self._glimpses[knobs].mean())
+            self._finished[knobs] = Trial(knobs, self.bench.compare(self.build(knobs))[0])
 
     def _place(self, trial: Trial) -> np.ndarray:
         """Coordinates in which a step of 1 is large for every knob."""
@@ -110,17 +144,14 @@ class KnobSearch:
 
     def best(self, limits: Limits) -> Trial:
         """The most welfare within the limits; failing that, the nearest to them."""
-
-        def leader() -> Trial:
-            return max(self.trials, key=lambda t: (min(*limits.slacks(t.shares), 0), t.merit))
-
         rng, used = np.random.default_rng(int(self.bench.markets[0].seed)), set[tuple[int, int]]()
         rounds = _REFINEMENTS if limits != Limits() else _REFINEMENTS // 2
         for radius in np.geomspace(1, 0.2, rounds):
-            self._try_place(self._place(leader()) + radius * rng.normal(size=3))
+            self._try_place(self._place(self._leader(limits)) + radius * rng.normal(size=3))
+            self._leader(limits)
             if (place := self._towards_limits(limits, used)) is not None:
                 self._try_place(place)
-        return leader()._replace(limits=limits)
+        return self._leader(limits)._replace(limits=limits)
 
 
 def traffic_profile(days: Iterable[Day]) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -11,6 +10,7 @@ from qboost_jax.learning import training
 from qboost_jax.learning.study import Study
 from qboost_jax.learning.training import Progress
 from qboost_jax.market import cells
+from qboost_jax.tuning import on_cpu
 
 _BATCH_BYTES = 2**29
 
@@ -37,7 +37,7 @@ def train_stack(
     """
     first, spare = studies[0], -len(studies) % (mesh.size if mesh else 1)
     padded = [*studies, *[first] * spare]
-    vectorise = jax.default_backend() != "cpu" if vectorise is None else vectorise
+    vectorise = not on_cpu() if vectorise is None else vectorise
     market, *others = (
         cells.spread(alike, mesh).replace(vectorise=vectorise)
         for alike in zip(*([s.market, *s.other_markets(name)] for s in padded), strict=True)

@@ -88,7 +88,7 @@ def train_days(
     first = progress.days_done
     rules = market.replace(bidder=None)  # One compilation then serves all bidders.
     small = days[0].is_small  # Such days are made whole, one day ahead; larger ones stream.
-    upcoming = ((pack if small else stream)(days[i], layout) for i in range(first, len(days)))
+    upcoming = ((pack if small else stream)(days[i], layout, i) for i in range(first, len(days)))
     for index, day in enumerate(ahead(upcoming), first):
         method = cells.call(explorer, rules, progress.state, shared=(day.terms,))
         bidders, (lap, turn) = progress.bidders, divmod(index, 1 + len(others))

@@ -10,7 +10,7 @@ from scipy import special
 
 from qboost_jax.errors import InputError
 from qboost_jax.market.auctionnet_figures import BUDGETS, CPAS, TRAFFIC_SHARES
-from qboost_jax.market.traffic import Advertisers, Day, NumberedDays, Tick
+from qboost_jax.market.traffic import Advertisers, Day, NumberedDays, Tick, in_random_order
 
 FULL_SIZE = 500_000
 TICKS = len(TRAFFIC_SHARES)
@@ -85,7 +85,7 @@ def auctionnet_day(day: int, impressions: int = FULL_SIZE, advertisers: int = AD
         counts=counts,
         mean_p_values=expected @ counts / counts.sum(),
         size=size,
-        ticks=functools.partial(_ticks, day, counts, means, spreads * means),
+        ticks=in_random_order(functools.partial(_ticks, day, counts, means, spreads * means)),
     )
 
 

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from qboost_jax import pytrees
+from qboost_jax import pytrees, tuning
 from qboost_jax.boosts.context import Sparsity
 from qboost_jax.errors import InputError
 from qboost_jax.market.cells import on_mesh
@@ -31,11 +31,22 @@ from qboost_jax.spool import Spool
 from qboost_jax.threads import Memo, ahead, once
 
 _NARROWEST, _WIDEST = 32, 65_536
-_DENSE_BLOCK_CHUNKS = 64
-_CHUNK_ENTRIES = 16_384  # A chunk's hidden activations then fit a core's L2 cache.
-#: Budgets compare all of a chunk's sales with each other, which must stay cheap beside its entries.
-_CANDIDATE_WIDTH, _WIDEST_CANDIDATES = 128, 4096
+_WIDEST_CANDIDATES = 4096
+_DENSE_BLOCK_CHUNKS, _DENSE_BLOCK_ENTRIES = 64, 2**23
 _BLOCK_ENTRIES, _SUMMARY_ENTRIES = 2**19, 2**18
+
+
+class _Room(NamedTuple):
+    """The largest default chunk."""
+
+    entries: int
+    dense_width: int
+    list_width: int  # Budgets compare all of such a chunk's sales with each other.
+
+
+_CPU = _Room(2**14, 1024, 128)  # A chunk's arrays then stay in a core's cache.
+#: An accelerator's loops are driven from the host, so each step must be worth that round trip.
+_ACCELERATOR = _Room(2**20, _WIDEST, 2048)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +54,7 @@ class Layout:
     """How impressions are laid out for the hardware.
 
     Attributes:
-      width: impressions in a chunk, a power of two; by default sized for a CPU's cache.
+      width: impressions in a chunk, a power of two; by default one that suits the backend.
       mesh: devices to split each chunk over.
       dense: gives every advertiser a row, even in a day that lists candidates.
     """
@@ -91,6 +102,7 @@ class Chunk(NamedTuple):
     part: Any  # [] index within the tick
     chunks: Any  # [] in the tick; 0 in the unused end of a block
     summary: Any  # [] index of the tick's in the block, if this is its first chunk
+    sampled_from: Any = 0  # [] the chunk with which a sample of the tick starts
 
 
 class Block(NamedTuple):
@@ -135,14 +147,15 @@ def _power_of_two(limit: float) -> int:
 def _geometry(day: Day, layout: Layout) -> tuple[list[Shape], int, int]:
     """The panels of a chunk, and how many chunks and summaries a block has room for.
 
-    The default width is under the mean tick, so that padding is small, and within the cache.
+    The default width is under the mean tick, so that padding is small.
     """
-    advertisers = len(day.advertisers.names)
+    advertisers, room = len(day.advertisers.names), _CPU if tuning.on_cpu() else _ACCELERATOR
     if day.candidates is None or layout.dense:
-        limit = min(day.counts.mean(), _CHUNK_ENTRIES / advertisers, 1024)
-        shape = Shape(advertisers, layout.width or _power_of_two(limit))
-        return [shape], _DENSE_BLOCK_CHUNKS, _DENSE_BLOCK_CHUNKS
-    limit = min(day.counts.mean(), _CHUNK_ENTRIES / day.candidates.mean_length, _CANDIDATE_WIDTH)
+        limit = min(day.counts.mean(), room.entries / advertisers, room.dense_width)
+        width = layout.width or _power_of_two(limit)
+        chunks = int(np.clip(_DENSE_BLOCK_ENTRIES // (advertisers * width), 1, _DENSE_BLOCK_CHUNKS))
+        return [Shape(advertisers, width)], chunks, chunks
+    limit = min(day.counts.mean(), room.entries / day.candidates.mean_length, room.list_width)
     width = layout.width or _power_of_two(limit)
     if width > _WIDEST_CANDIDATES:
         raise InputError(f"with candidate lists, chunk is at most {_WIDEST_CANDIDATES}")
@@ -174,7 +187,18 @@ def _candidate_summary(tick: Requests, advertisers: int) -> Summary:
     return Summary(totals[0], totals[1], None if tick.quality is None else totals[2])
 
 
-def _blocks(day: Day, layout: Layout) -> Iterator[Block]:
+def _sampled_from(day: Day, cut: DenseCut | CandidateCut, tick: int, turn: int) -> int:
+    """The chunk of an impression picked evenly, since a log's order may mean something.
+
+    Steps of the golden ratio spread the picks of a run's days over the whole tick.
+    """
+    if day.in_random_order:
+        return tick % max(cut.chunks - 1, 1)  # Any full chunk will do.
+    share = (turn * (5**0.5 - 1) / 2 + tick * 2**0.5) % 1
+    return int(cut.bounds[1:-1].searchsorted(share * cut.bounds[-1], "right"))
+
+
+def _blocks(day: Day, layout: Layout, turn: int) -> Iterator[Block]:
     """On the host."""
     shapes, most_chunks, most_summaries = _geometry(day, layout)
     advertisers = len(day.advertisers.names)
@@ -188,14 +212,14 @@ def _blocks(day: Day, layout: Layout) -> Iterator[Block]:
         )
 
     def blank(tick: Tick | Requests, summary: Summary) -> Block:
-        places = (np.zeros(most_chunks, np.int32) for _ in range(4))
+        places = (np.zeros(most_chunks, np.int32) for _ in range(5))
         room = jax.tree.map(lambda _: np.zeros((most_summaries, advertisers), np.float32), summary)
         return Block(Chunk(blank_panels(tick, shapes, most_chunks), *places), room)
 
     block, filled, opened, number = None, 0, 0, -1
     for cut, summary in cuts:
         number += 1
-        done = 0
+        done, sampled_from = 0, _sampled_from(day, cut, number, turn)
         while done < cut.chunks:
             if block is None or filled == most_chunks or (not done and opened == most_summaries):
                 if block is not None:
@@ -211,6 +235,7 @@ def _blocks(day: Day, layout: Layout) -> Iterator[Block]:
             cut.write(block.chunks.panels, parts, filled)
             for field, fact in zip(block.chunks[1:4], (number, parts, cut.chunks), strict=True):
                 field[filled : filled + len(parts)] = fact
+            block.chunks.sampled_from[filled : filled + len(parts)] = sampled_from
             done, filled = parts.stop, filled + len(parts)
     if block is not None:
         yield block
@@ -238,13 +263,16 @@ def terms_of(day: Day) -> Terms:
     return Terms._make([*map(np.asarray, integers), *floats, sparsity, levels])
 
 
-def stream(day: Day, layout: Layout = DEFAULT_LAYOUT) -> Packed:
-    """Packs a day for one pass, making each block in a thread while the last one clears."""
-    blocks = (_to_devices(layout.mesh, block) for block in _blocks(day, layout))
+def stream(day: Day, layout: Layout = DEFAULT_LAYOUT, turn: int = 0) -> Packed:
+    """Packs a day for one pass, making each block in a thread while the last one clears.
+
+    `turn` is its place among a run's training days.
+    """
+    blocks = (_to_devices(layout.mesh, block) for block in _blocks(day, layout, turn))
     return Packed(day, terms_of(day), ahead(blocks), layout)
 
 
-def pack(day: Day, layout: Layout = DEFAULT_LAYOUT) -> Packed:
+def pack(day: Day, layout: Layout = DEFAULT_LAYOUT, turn: int = 0) -> Packed:
     """Packs a whole day, to be replayed under several methods. A large one goes to disk."""
-    blocks = Spool(_blocks(day, layout), functools.partial(_to_devices, layout.mesh))
+    blocks = Spool(_blocks(day, layout, turn), functools.partial(_to_devices, layout.mesh))
     return Packed(day, terms_of(day), blocks, layout)

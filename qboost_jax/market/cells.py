@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from qboost_jax import pytrees
 from qboost_jax.market.rules import Market
-from qboost_jax.threads import SMALL_STEPS
+from qboost_jax.tuning import Tuning, on_cpu
 
 T = TypeVar("T")
 
@@ -57,7 +57,7 @@ def _compile(
     mesh: Mesh | None,
     vectorise: bool,
     consumed: int | None,
-    in_small_steps: bool,
+    options: tuple,
 ) -> Callable[..., T]:
     if axes:
         function = jax.vmap(function if vectorise else sequential_vmap(function), axes)
@@ -68,8 +68,7 @@ def _compile(
         function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
         )
-    options = SMALL_STEPS if in_small_steps else None
-    return jax.jit(function, donate_argnums=consumed, compiler_options=options)
+    return jax.jit(function, donate_argnums=consumed, compiler_options=dict(options) or None)
 
 
 def call(
@@ -78,12 +77,12 @@ def call(
     *per_cell: object,
     shared: tuple = (),
     consumed: int | None = None,
-    in_small_steps: bool = False,
+    tuning: Tuning | None = None,
 ) -> T:
     """`function(market, *per_cell, *shared)` under `jit`, and `vmap` too if `market` is a stack.
 
     The argument in place `consumed` is updated in place, and cannot be used again.
-    `in_small_steps` compiles with `SMALL_STEPS`.
+    `tuning` applies on a CPU.
     """
     axes: tuple = ()
     mesh = None
@@ -92,6 +91,7 @@ def call(
         sharding = getattr(market.eta, "sharding", None)
         if isinstance(sharding, jax.NamedSharding) and isinstance(sharding.mesh, Mesh):
             mesh = sharding.mesh
-    return _compile(function, axes, mesh, market.vectorise, consumed, in_small_steps)(
+    options = tuple(tuning.items()) if tuning and on_cpu() else ()
+    return _compile(function, axes, mesh, market.vectorise, consumed, options)(
         market, *per_cell, *shared
     )

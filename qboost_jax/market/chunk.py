@@ -98,6 +98,7 @@ def _offer(
         chunks=chunk.chunks,
         advertisers=panel.advertisers,
         positions=panel.positions,
+        sampled_from=chunk.sampled_from,
         found_money=money_per_value,
         chunk_width=sum(each.p_values.shape[1] for each in chunk.panels),
     )

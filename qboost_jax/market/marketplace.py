@@ -15,7 +15,14 @@ from scipy import special
 from qboost_jax.errors import InputError
 from qboost_jax.market import avito_figures, traffic
 from qboost_jax.market.auctionnet import FULL_SIZE
-from qboost_jax.market.traffic import Advertisers, Candidates, Day, NumberedDays, Requests
+from qboost_jax.market.traffic import (
+    Advertisers,
+    Candidates,
+    Day,
+    NumberedDays,
+    Requests,
+    in_random_order,
+)
 
 TICKS = 48
 IMPRESSIONS, CAMPAIGNS, CANDIDATES = 50_000, 10_000, 20
@@ -176,7 +183,7 @@ def marketplace_day(
     # As expected at noon, so that the unit of quality is known before any draw.
     shares, chances = _chances(who, day + 0.5, candidates)
     presence = shares[who.topics] * chances
-    requests = functools.partial(_requests, who, day, counts, candidates)
+    requests = in_random_order(functools.partial(_requests, who, day, counts, candidates))
     lengths = np.bincount([candidates])
     return Day(
         name=str(day),

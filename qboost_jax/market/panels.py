@@ -87,6 +87,7 @@ class DenseCut:
     def __init__(self, tick: Tick, shapes: Sequence[Shape]) -> None:
         self.tick, self.width = tick, shapes[0].width
         self.chunks = max(-(-len(tick.p_values) // self.width), 1)
+        self.bounds = np.append(self.width * np.arange(self.chunks), len(tick.p_values))
 
     def write(self, panels: Sequence[Panel], parts: range, start: int) -> None:
         """Puts the chunks `parts` into a block's panels, from its `start`th chunk on."""

@@ -16,7 +16,7 @@ from qboost_jax.auction.clearing import of_winner
 from qboost_jax.market.blocks import Chunk, Summary, Terms
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.rules import Market, seed_for
-from qboost_jax.threads import SMALL_STEPS
+from qboost_jax.tuning import SMALL_STEPS
 
 TOP_SCORE = 50.0
 MEAN_MATCH, MATCH_SPREAD = 25.0, 10.0

@@ -3,11 +3,13 @@
 import abc
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Self, overload
+from typing import NamedTuple, Self, TypeVar, overload
 
 import numpy as np
 
 from qboost_jax.errors import InputError
+
+F = TypeVar("F", bound=Callable)
 
 LAYOUTS = ("auto", "dense", "dense_if_fits", "candidates")
 #: Limits on any day. A day's history has 48 bytes for each advertiser in each tick.
@@ -94,6 +96,12 @@ class Candidates:
         return (tick.dense(self.advertisers) for tick in self.requests())
 
 
+def in_random_order(start_pass: F) -> F:
+    """Marks a source of ticks that draws a tick's impressions alike, so any stretch is a sample."""
+    start_pass.in_random_order = True  # type: ignore[attr-defined]
+    return start_pass
+
+
 @dataclasses.dataclass(frozen=True)
 class Day:
     """A day whose ticks are made one at a time, so that it never has to be in memory.
@@ -132,6 +140,11 @@ class Day:
     def candidates(self) -> Candidates | None:
         """None for a dense day."""
         return self.ticks if isinstance(self.ticks, Candidates) else None
+
+    @property
+    def in_random_order(self) -> bool:
+        source = self.candidates.requests if self.candidates else self.ticks
+        return getattr(source, "in_random_order", False)
 
     def in_layout(self) -> Iterator[Tick | Requests]:
         """A new pass over the day, as it is laid out."""

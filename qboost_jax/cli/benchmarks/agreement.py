@@ -12,7 +12,7 @@ from qboost_jax.boosts.network import FEATURES, BoostNetwork
 from qboost_jax.boosts.qboost import QBoost
 from qboost_jax.cli.benchmarks import plain_jax
 from qboost_jax.cli.benchmarks.problem import TAU, C, Problem, layers
-from qboost_jax.learning.algorithm1 import surrogate
+from qboost_jax.learning.algorithm1 import Algorithm1, surrogate
 from qboost_jax.pytrees import Tree
 
 
@@ -30,9 +30,8 @@ def _ours(weights: Tree, tick: Problem) -> jax.Array:
     cleared = Cleared(
         Lots(values.T, quality.T, everyone, zero, zero, zero), bids.T, everyone, Outcome(zero, zero)
     )
-    soft = surrogate(
-        weights, QBoost(), SECOND_PRICE, context, cleared, TAU * context.score_scale, None
-    )
+    tau, network = TAU * context.score_scale, Algorithm1(QBoost(), 0).network
+    soft = surrogate(weights, QBoost(), SECOND_PRICE, context, cleared, tau, None, network)
     return 1 - soft / (values + quality).max(axis=1).sum()
 
 
@@ -42,16 +41,14 @@ def disagreement(tick: Problem, with_torch: bool) -> dict[str, float]:
     weights = BoostNetwork(gain=1.0).init(jax.random.key(0), jnp.zeros((FEATURES, 1)))
     loss, gradient = jax.jit(jax.value_and_grad(_ours))(weights, tick)
     ours = ravel_pytree(layers(gradient))[0]
-    plain = jax.jit(jax.value_and_grad(lambda w, tick: plain_jax.loss(w, tick, None)[0]))
+    plain = jax.jit(jax.value_and_grad(plain_jax.loss))
     others = {"plain JAX": plain(layers(weights), tick)}
     if with_torch:
         from qboost_jax.cli.benchmarks.torch_version import Trainer
 
-        trainer = Trainer(layers(weights))
-        trainer.network.eval()
-        value, _ = trainer.loss(tick)
-        value.backward()
-        others["PyTorch"] = value.item(), [np.asarray(p.grad) for p in trainer.network.parameters()]
+        trainer = Trainer(layers(weights), chunk=48)
+        value, _ = trainer.gradients(tick, dropout=False)
+        others["PyTorch"] = value, [np.asarray(p.grad) for p in trainer.parameters]
     return {
         name: float(
             max(abs(value / loss - 1), np.abs(ravel_pytree(g)[0] - ours).max() / np.abs(ours).max())

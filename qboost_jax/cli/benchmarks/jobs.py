@@ -3,6 +3,7 @@
 import functools
 import itertools
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ import qboost_jax as qb
 from qboost_jax.bidders.cpa import cpa
 from qboost_jax.cli.benchmarks.timing import Figures, command, peak_gigabytes, seconds, timed
 from qboost_jax.cli.benchmarks.training import normals_seconds
+from qboost_jax.logs.reader import read_log
 from qboost_jax.logs.writer import log_writer
 from qboost_jax.market.auctionnet import FULL_SIZE
 from qboost_jax.market.blocks import pack
@@ -35,16 +37,11 @@ def evaluation(scale: float) -> Figures:
     }
 
 
-def _scan(path: Path) -> int:
-    """Arrow's streaming reader over every column; only the text is left untyped."""
-    with path.open() as file:
-        types = dict.fromkeys(file.readline().strip().split(","), "float64")
-    return sum(
-        map(
-            len,
-            arrow_csv.open_csv(path, convert_options=arrow_csv.ConvertOptions(column_types=types)),
-        )
-    )
+def _scan(path: Path, columns: Sequence[str]) -> int:
+    """Arrow's reader on all cores, typing the `columns` as numbers and skipping the rest."""
+    types = dict.fromkeys(columns, "float64")
+    wanted = arrow_csv.ConvertOptions(column_types=types, include_columns=columns)
+    return len(arrow_csv.read_csv(path, convert_options=wanted))
 
 
 def log(scale: float) -> Figures:
@@ -59,12 +56,14 @@ def log(scale: float) -> Figures:
             arguments = ("evaluate", f"--log={path}", "--bidders=cpa")
             if not figures:
                 command(Path(scratch), *arguments)
+                columns = list(read_log(path).columns.values())
             figures[f"{label}, s"], figures[f"{label}, peak GB"] = command(
                 Path(scratch), *arguments
             )
         figures |= {
             "file, GB": path.stat().st_size / 1e9,
-            "Arrow's scan, s": seconds(lambda: _scan(path)),
+            "columns read": len(columns),
+            "Arrow's scan, s": timed(lambda: _scan(path, columns), 3)[0],
         }
     return figures | {
         "full / scan": figures["full, s"] / figures["Arrow's scan, s"],
@@ -76,17 +75,19 @@ def sweep(scale: float) -> Figures:
     """A 3 × 3 sweep of the quick size against nine commands, each side from an empty cache."""
     size = ("--flagfile=quick", f"--impressions={max(round(20_000 * scale), 500)}")
     etas, xis = ("0.5", "0.75", "0.9"), ("0.1", "1", "10")
-    with tempfile.TemporaryDirectory() as one, tempfile.TemporaryDirectory() as other:
-        together, peak = command(
-            Path(one), "sweep", *size, f"--etas={','.join(etas)}", f"--xis={','.join(xis)}"
-        )
+    grid = ("sweep", *size, f"--etas={','.join(etas)}", f"--xis={','.join(xis)}")
+    with tempfile.TemporaryDirectory() as scratch:
+        looped, batched, other = (Path(tempfile.mkdtemp(dir=scratch)) for _ in range(3))
+        together, peak = command(looped, *grid, "--novectorise")
+        vectorised, _ = command(batched, *grid, "--vectorise")
         apart = sum(
-            command(Path(other), "train", *size, f"--eta={eta}", f"--xi={xi}")[0]
+            command(other, "train", *size, f"--eta={eta}", f"--xi={xi}")[0]
             for eta, xi in itertools.product(etas, xis)
         )
     return {
         "sweep, s": together,
         "sweep, peak GB": peak,
+        "sweep with every operation batched, s": vectorised,
         "nine commands, s": apart,
         "sweep / nine": together / apart,
     }

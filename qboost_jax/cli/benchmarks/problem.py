@@ -18,6 +18,11 @@ class Problem(NamedTuple):
     budget_left: np.ndarray  # [advertisers] share
     time: np.ndarray  # [] share of the day gone
 
+    @property
+    def scale(self) -> np.ndarray:
+        """The size of a score without a boost."""
+        return self.bids.mean() + self.quality.mean()
+
 
 def make_problem(
     p_values: np.ndarray, cpas: np.ndarray, rng: np.random.Generator, time: float = 0

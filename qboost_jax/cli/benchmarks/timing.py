@@ -8,11 +8,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TypeAlias
 
 import jax
+import numpy as np
 
 from qboost_jax.errors import InputError
 
@@ -44,6 +45,16 @@ def timed(action: Callable[[], object], repeats: int = 5) -> tuple[float, float]
     first = seconds(action)
     warm = statistics.median(seconds(action) for _ in range(repeats))
     return warm, max(first - warm, 0)
+
+
+def in_turns(actions: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, np.ndarray]:
+    """Each action's warm times. Taking turns lets a busy machine slow them all alike."""
+    times: dict[str, list[float]] = {name: [] for name in actions}
+    for _ in range(rounds):
+        for name, action in actions.items():
+            seconds(action)  # Fills the caches, while the last action's threads stop spinning.
+            times[name].append(seconds(action))
+    return {name: np.array(each) for name, each in times.items()}
 
 
 def peak_gigabytes() -> float:

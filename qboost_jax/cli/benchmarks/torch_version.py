@@ -1,64 +1,118 @@
-"""Algorithm 1 in vectorised PyTorch, as a yardstick. It needs the optional `torch` extra."""
+"""Algorithm 1 in PyTorch, as fast as we could write it. It needs the optional `torch` extra.
 
-from collections.abc import Sequence
+It has what made ours fast: chunks, features on the leading axis, cheap dropout masks, and a
+backward pass over only the entries that have a gradient.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
-from torch import nn
+from torch.nn import functional
 
 from qboost_jax.cli.benchmarks.problem import DROPOUT, LEARNING_RATE, TAU, C, Problem, make_problem
 from qboost_jax.market.traffic import Day
+from qboost_jax.threads import ahead
+
+_Masks = Sequence[torch.Tensor | None]
 
 
 class Trainer:
-    """The same network, projection, loss and optimiser as ours."""
+    """The same network, projection, loss, optimiser and auctions as ours.
 
-    def __init__(self, layers: Sequence[tuple[np.ndarray, np.ndarray]]) -> None:
-        self.linears = [nn.Linear(*kernel.shape[::-1]) for kernel, _ in layers]
-        for linear, (kernel, bias) in zip(self.linears, layers, strict=True):
-            linear.load_state_dict({"weight": torch.tensor(kernel), "bias": torch.tensor(bias)})
-        *hidden, last = self.linears
-        stages = [
-            part
-            for linear in hidden
-            for part in (linear, nn.ReLU(inplace=True), nn.Dropout(DROPOUT))
-        ]
-        self.network = nn.Sequential(*stages, last, nn.Softplus())
-        self.optimiser = torch.optim.Adam(self.network.parameters(), LEARNING_RATE)
+    Args:
+      chunk: impressions at a time.
+      sampled: how many of a tick's impressions carry gradient; 0 means all.
+    """
 
-    def loss(self, tick: Problem) -> tuple[torch.Tensor, torch.Tensor]:
-        """The relative soft-max loss, and the auctions' scores."""
+    def __init__(
+        self, layers: Sequence[tuple[np.ndarray, np.ndarray]], chunk: int, sampled: int = 0
+    ) -> None:
+        self.chunk, self.sampled, self.bits = chunk, sampled, np.random.SFC64(0)
+        self.layers = [[torch.tensor(x, requires_grad=True) for x in layer] for layer in layers]
+        self.parameters = [x for layer in self.layers for x in layer]
+        self.optimiser = torch.optim.Adam(self.parameters, LEARNING_RATE, fused=True)
+
+    def _masks(self, entries: int) -> _Masks:
+        """From 16 random bits a unit. `torch.nn.Dropout` takes longer than all the rest."""
+
+        def kept(units: int) -> torch.Tensor:
+            bits = torch.from_numpy(self.bits.random_raw(units * entries // 4).view(np.int16))
+            return (bits >= round((DROPOUT - 0.5) * 2**16)).view(units, entries).view(torch.uint8)
+
+        return [kept(len(kernel)) for kernel, _ in self.layers[:-1]]
+
+    def _first_layer(self, features: torch.Tensor) -> torch.Tensor:
+        kernel, bias = self.layers[0]
+        return torch.addmm(bias[:, None], kernel, features).relu_()
+
+    def _other_layers(self, x: torch.Tensor, masks: _Masks) -> torch.Tensor:
+        for (kernel, bias), mask in zip(self.layers[1:], masks, strict=True):
+            if mask is not None:
+                x, kernel = x * mask, kernel / (1 - DROPOUT)
+            x = torch.addmm(bias[:, None], kernel, x)
+            x = x.relu_() if len(x) > 1 else functional.softplus(x[0]) + 0.01
+        return x
+
+    def gradients(self, tick: Problem, dropout: bool = True) -> tuple[float, np.ndarray]:
+        """Fills in the gradient of the relative loss. Returns that loss, and everyone's spend."""
+        self.optimiser.zero_grad()
         values, quality, bids, budget_left, time = map(torch.from_numpy, tick)
-        worth, scale = values + quality, bids.mean() + quality.mean()
-        centred = [(x - x.mean()) / worth.mean() for x in (values, quality)]
-        features = torch.stack(torch.broadcast_tensors(*centred, budget_left, time), dim=-1)
-        raw = C * worth + scale * (self.network(features)[..., 0] + 0.01)
+        means, scale = (values.mean(), quality.mean()), float(bids.mean() + quality.mean())
+        soft, best, spend = 0.0, 0.0, torch.zeros(values.shape[1])
+        for start in range(0, len(values), self.chunk):
+            v, q, b = (x[start : start + self.chunk] for x in (values, quality, bids))
+            centred = [(x - mean) / sum(means) for x, mean in zip((v, q), means, strict=True)]
+            features = torch.stack(torch.broadcast_tensors(*centred, budget_left, time)).flatten(1)
+            worth, order = (v + q).sort(dim=1, stable=True)
+            ranked_bids = b.gather(1, order)
+            base = ranked_bids + q.gather(1, order) + C * worth
 
-        ranked_worth, order = worth.sort(dim=1, stable=True)
-        ranked = nn.functional.pad(raw.gather(1, order[:, 1:]), (1, 0))
-        lifted = C * ranked_worth + (ranked - C * ranked_worth).cummax(dim=1).values
-        scores = bids + quality + torch.zeros_like(raw).scatter(1, order, lifted)
-        soft = (torch.softmax(scores / (TAU * scale), dim=1) * worth).sum()
-        return 1 - soft / worth.amax(dim=1).sum(), scores.detach()
+            def scores(raw: torch.Tensor, order=order, worth=worth, base=base) -> torch.Tensor:  # noqa: ANN001
+                """In ascending order of worth."""
+                residual = scale * raw.view(-1, order.shape[1]).gather(1, order[:, 1:])
+                return base + torch.cat([-C * worth[:, :1], residual], 1).cummax(1).values
+
+            with torch.no_grad():
+                hidden = self._first_layer(features)
+                top, places = scores(self._other_layers(hidden, (None, None))).topk(2, dim=1)
+                price = ranked_bids.gather(1, places[:, :1])[:, 0] - top[:, 0] + top[:, 1]
+                spend.index_add_(0, order.gather(1, places[:, :1])[:, 0], price.clamp(min=0))
+                if self.sampled and start >= self.sampled:
+                    continue
+                count = min(self.sampled or len(v), len(v))
+                hidden = hidden[:, : count * v.shape[1]]
+                masks = self._masks(hidden.shape[1]) if dropout else (None, None)
+                raw = self._other_layers(hidden, masks)
+            logits = scores(raw.requires_grad_(), order[:count], worth[:count], base[:count])
+            welfare = (torch.softmax(logits / (TAU * scale), dim=1) * worth[:count]).sum()
+            (cotangent,) = torch.autograd.grad(welfare, raw)
+            live = cotangent.nonzero()[:, 0]
+            own = [mask if mask is None else mask.index_select(1, live) for mask in masks]
+            again = self._other_layers(self._first_layer(features.index_select(1, live)), own)
+            again.backward(cotangent[live])
+            soft, best = soft + welfare.item(), best + worth[:count, -1].sum().item()
+        for parameter in self.parameters:
+            parameter.grad /= -best
+        return 1 - soft / best, spend.numpy()
 
     def step(self, tick: Problem) -> np.ndarray:
         """One update; returns each advertiser's spend in the tick."""
-        self.optimiser.zero_grad()
-        loss, scores = self.loss(tick)
-        loss.backward()
+        spend = self.gradients(tick)[1]
         self.optimiser.step()
-        top, places = scores.topk(2, dim=1)
-        bid = torch.from_numpy(tick.bids).gather(1, places[:, :1])[:, 0]
-        price = (bid - top[:, 0] + top[:, 1]).clamp(min=0)
-        return torch.bincount(places[:, 0], price, scores.shape[1]).numpy()
+        return spend
 
     def day(self, day: Day) -> None:
         """A training day, with the paper's simple budget rule and static quality."""
         rng, budgets = np.random.default_rng(0), day.advertisers.budgets
         remaining = budgets.copy()
-        for number, tick in enumerate(day.ticks()):
-            cpas = day.advertisers.cpas * (remaining >= 0.1 * day.size)
-            problem = make_problem(tick.p_values, cpas, rng, number / len(day.counts))
-            remaining -= self.step(
-                problem._replace(budget_left=(remaining / budgets).astype(np.float32))
-            )
+
+        def problems() -> Iterator[Problem]:
+            for number, tick in enumerate(day.ticks()):
+                if len(tick.p_values):
+                    time = number / len(day.counts)
+                    yield make_problem(tick.p_values, day.advertisers.cpas, rng, time)
+
+        for problem in ahead(problems()):
+            bids, left = problem.bids * (remaining >= 0.1 * day.size), remaining / budgets
+            remaining -= self.step(problem._replace(bids=bids, budget_left=left.astype(np.float32)))

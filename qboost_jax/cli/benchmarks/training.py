@@ -1,6 +1,10 @@
-"""Speed and memory of training: one exact step, a whole day, and how they scale."""
+"""Speed and memory of training: a whole day, what sampling gradients changes, and scaling."""
 
 import dataclasses
+import functools
+import itertools
+import time
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,58 +12,21 @@ import numpy as np
 
 import qboost_jax as qb
 from qboost_jax.bidders.cpa import cpa
-from qboost_jax.boosts.network import BoostNetwork, init_network
-from qboost_jax.cli.benchmarks import plain_jax
-from qboost_jax.cli.benchmarks.agreement import disagreement
-from qboost_jax.cli.benchmarks.problem import Problem, layers, make_problem
-from qboost_jax.cli.benchmarks.timing import HAS_TORCH, Figures, peak_gigabytes, seconds, timed
+from qboost_jax.boosts.network import BoostNetwork
+from qboost_jax.cli.benchmarks.problem import layers, make_problem
+from qboost_jax.cli.benchmarks.step import TICK, best_chunk
+from qboost_jax.cli.benchmarks.timing import (
+    HAS_TORCH,
+    Figures,
+    in_turns,
+    peak_gigabytes,
+    seconds,
+    timed,
+)
+from qboost_jax.evaluation.summary import half_width
 from qboost_jax.market.auctionnet import FULL_SIZE
-from qboost_jax.market.blocks import pack
-from qboost_jax.market.day import run_day
-from qboost_jax.market.traffic import Day, Tick
 
-TICK = 10_240
-
-
-def _one_tick(scale: float) -> tuple[Day, Problem]:
-    day, size = qb.auctionnet_day(0), max(round(TICK * scale), 64)
-    p_values = next(day.ticks()).p_values[:size]
-    alone = dataclasses.replace(day, counts=np.array([size]), ticks=lambda: iter([Tick(p_values)]))
-    return alone, make_problem(p_values, day.advertisers.cpas, np.random.default_rng(0))
-
-
-def step(scale: float) -> Figures:
-    """Every impression's gradient, dropout, the update and the clearing, in each version."""
-    day, problem = _one_tick(scale)
-    study, packed = qb.Study(qb.make_market(cpa()), [day], gradient_impressions=0), pack(day)
-    method = study.learner("qboost").explorer(
-        study.market, study.begin("qboost").state, packed.terms
-    )
-    ours, compiling = timed(lambda: run_day(study.market, method, packed), 15)
-    figures = {
-        "ours, ms": 1e3 * ours,
-        "ours, compile s": compiling,
-        "ours, peak GB": peak_gigabytes(),
-    }
-
-    weights = layers(init_network(jax.random.key(0)))
-    state, on_device = plain_jax.OPTIMISER.init(weights), jax.device_put(problem)
-    plain, compiling = timed(
-        lambda: plain_jax.step(weights, state, on_device, jax.random.key(1)), 7
-    )
-    figures |= {
-        "plain JAX, ms": 1e3 * plain,
-        "plain JAX, compile s": compiling,
-        "plain JAX / ours": plain / ours,
-    }
-    if HAS_TORCH:
-        from qboost_jax.cli.benchmarks.torch_version import Trainer
-
-        trainer = Trainer(weights)
-        theirs, _ = timed(lambda: trainer.step(problem), 7)
-        figures |= {"PyTorch, ms": 1e3 * theirs, "PyTorch / ours": theirs / ours}
-    differences = disagreement(problem, HAS_TORCH)
-    return figures | {f"{name}, relative difference": x for name, x in differences.items()}
+_SEEDS = 3
 
 
 def floors(scale: float) -> Figures:
@@ -80,8 +47,8 @@ def normals_seconds(scale: float) -> float:
     return timed(lambda: np.random.default_rng().standard_normal(round(24e6 * scale)))[0]
 
 
-def _study(days: int, impressions: float, advertisers: int = 48) -> qb.Study:
-    market = qb.make_market(cpa(), quality_dynamics="static")
+def _study(days: int, impressions: float, advertisers: int = 48, seed: int = 0) -> qb.Study:
+    market = qb.make_market(cpa(), seed=seed, quality_dynamics="static")
     return qb.Study(market, qb.AuctionNetDays(range(days), round(impressions), advertisers))
 
 
@@ -93,31 +60,59 @@ def _day_seconds(study: qb.Study) -> tuple[float, float]:
 
 
 def day(scale: float) -> Figures:
-    """A training day with default settings, traffic generation included."""
-    ours, compiling = _day_seconds(_study(4, FULL_SIZE * scale))
-    figures = {
-        "ours, s": ours,
-        "ours, compile s": compiling,
-        "peak after 4 days, GB": peak_gigabytes(),
-    }
-    sampled = _study(12, FULL_SIZE * scale)
-    exact = dataclasses.replace(sampled, gradient_impressions=0)
-    sampled.train_fully("qboost")
-    figures["peak after 12 more, GB"] = peak_gigabytes()
-    figures["with exact gradients, s"] = seconds(lambda: exact.train_fully("qboost")) / len(
-        exact.days
-    )
-    trained = {"sampled": sampled.method("qboost"), "exact": exact.method("qboost")}
-    unseen = qb.AuctionNetDays(range(501, 504), round(FULL_SIZE * scale))
-    for name, row in qb.summarise(qb.evaluate(trained, exact.market, unseen)).items():
-        figures[f"efficiency after 12 days, {name} gradients, %"] = 100 * row["efficiency"]
-    if HAS_TORCH:
-        from qboost_jax.cli.benchmarks.torch_version import Trainer
-
-        trainer = Trainer(layers(init_network(jax.random.key(0))))
-        theirs = seconds(lambda: trainer.day(exact.days[0]))
-        figures |= {"PyTorch, s": theirs, "PyTorch / ours": theirs / ours}
+    """A training day, traffic included, with a sample of each tick's gradients and with all."""
+    sampled = _study(7, FULL_SIZE * scale)
+    studies = {"sampled": sampled, "exact": dataclasses.replace(sampled, gradient_impressions=0)}
+    figures = {"ours, compile s": _day_seconds(_study(3, FULL_SIZE * scale))[1]}
+    figures["ours, peak GB"] = peak_gigabytes()
+    actions: dict[str, Callable[[], object]] = {}
+    for name, study in studies.items():
+        actions[f"ours, {name}"] = functools.partial(next, study.train("qboost"))
+        if HAS_TORCH:
+            actions[f"PyTorch, {name}"] = _torch_day(study)
+    times = in_turns(actions, len(sampled.days) // 2)
+    figures |= {f"{name}, s": float(np.median(each)) for name, each in times.items()}
+    for name in studies if HAS_TORCH else ():
+        ratios = times[f"PyTorch, {name}"] / times[f"ours, {name}"]
+        figures[f"PyTorch / ours, {name}"] = float(np.median(ratios))
     return figures
+
+
+def _torch_day(study: qb.Study) -> Callable[[], None]:
+    from qboost_jax.cli.benchmarks.torch_version import Trainer
+
+    weights, days = layers(study.begin("qboost").state.params.weights), iter(study.days)
+    first = study.days[0]
+    p_values = next(first.ticks()).p_values[:TICK]
+    problem = make_problem(p_values, first.advertisers.cpas, np.random.default_rng(0))
+    trainer = functools.partial(Trainer, weights, sampled=study.gradient_impressions)
+    chunk = best_chunk(lambda width: functools.partial(trainer(width).step, problem), TICK)
+    chosen = trainer(chunk)
+    return lambda: chosen.day(next(days))
+
+
+def sampling(scale: float) -> Figures:
+    """What gradients from 256 impressions a tick save and lose, against those from all."""
+    unseen = qb.AuctionNetDays(range(501, 504), round(FULL_SIZE * scale))
+    results: dict[str, list[tuple[float, float]]] = {"sampled": [], "exact": []}
+    for seed, name in itertools.product(range(_SEEDS), results):
+        study = _study(12, FULL_SIZE * scale, seed=seed)
+        study.gradient_impressions *= name == "sampled"
+        days, took = study.train("qboost"), []
+        for _ in study.days:
+            started, progress = time.perf_counter(), next(days)
+            took.append(time.perf_counter() - started)
+        method = study.adopt("qboost", progress.state.params).method
+        row = qb.summarise(qb.evaluate({name: method}, study.market, unseen))[name]
+        results[name].append((float(np.median(took)), 100 * row["efficiency"]))
+    (quick, rough), (slow, full) = (np.transpose(each) for each in results.values())
+    return {
+        "a day with exact gradients / sampled": float(np.median(slow / quick)),
+        "efficiency after 12 days, sampled, %": float(rough.mean()),
+        "efficiency after 12 days, exact, %": float(full.mean()),
+        f"95% half-width of the difference over {_SEEDS} seeds, points": half_width(rough - full)
+        or 0,
+    }
 
 
 def scaling(scale: float) -> Figures:

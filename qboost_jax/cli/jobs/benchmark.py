@@ -10,16 +10,17 @@ from absl.flags import FlagValues
 
 from qboost_jax import files
 from qboost_jax.cli import flag_groups, from_flags, runtime
-from qboost_jax.cli.benchmarks import conversion, jobs, timing, training, wide
+from qboost_jax.cli.benchmarks import conversion, jobs, step, timing, training, wide
 from qboost_jax.cli.job import Job
 from qboost_jax.cli.runtime import say
 from qboost_jax.market.rules import check_choice
 from qboost_jax.reports.tables import Table
 
 PARTS = {
-    "step": training.step,
+    "step": step.step,
     "floors": training.floors,
     "day": training.day,
+    "sampling": training.sampling,
     "evaluation": jobs.evaluation,
     "scaling": training.scaling,
     "serving": jobs.serving,
@@ -35,7 +36,7 @@ def define(flags: FlagValues) -> None:
     definer = flag_groups.Definer(flags)
     definer.string("out_dir", None, "Where benchmark.json goes; by default a folder under runs/.")
     definer.items(
-        "parts", list(PARTS)[:7], f"Any of {', '.join(PARTS)}. Logs need tens of GB of disk."
+        "parts", list(PARTS)[:8], f"Any of {', '.join(PARTS)}. Logs need tens of GB of disk."
     )
     definer.number(
         "scale", 1.0, "Shrinks every problem, for a trial.", lower_bound=0.01, upper_bound=1

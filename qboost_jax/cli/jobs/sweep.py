@@ -1,5 +1,7 @@
 """Trains a grid of eta, xi, errors, revenue floors and seeds, and evaluates every cell."""
 
+from typing import Any
+
 import jax
 from absl.flags import FlagValues
 
@@ -40,7 +42,7 @@ def run(flags: FlagValues) -> None:
     baselines = [*methods.BASELINES, *(flags.methods or ())]
     for name in baselines:
         methods.parse(name)
-    axes = {
+    axes: dict[str, Any] = {
         axis: from_flags.parsed(flags, axis, int if axis == "seeds" else float)
         or [flags[single].value]
         for axis, single in _AXES.items()

@@ -1,0 +1,22 @@
+"""Options for XLA's CPU backend, for the loops that its defaults do not suit."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
+
+import jax
+
+Tuning: TypeAlias = Mapping[str, str | int]
+
+#: For a loop of small look-ups into long arrays. XLA goes by the arrays' length, and would share
+#: each step among threads, which takes longer than the step.
+SMALL_STEPS: Tuning = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter"}
+#: For a loop that runs a network for its result and again for its gradient. XLA would move each
+#: run's constants out of the loop, and then not see what the two have in common.
+EXACT_GRADIENTS: Tuning = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
+    "xla_cpu_prefer_vector_width": 512,
+}
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
