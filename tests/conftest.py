@@ -17,25 +17,31 @@ ROOT = Path(__file__).parents[1]
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40)
 hypothesis.settings.load_profile("seeded")
 
-# Most of the suite's time is compilation, which XLA's older emitters and less optimisation halve.
-# An unknown flag would abort the process, so only the release known to have them gets them.
+# Most of the suite's time is compilation, which XLA's older emitters and less optimisation cut
+# to a third. An unknown flag aborts the process, so only the release known to have them gets them.
 _OLD_EMITTERS = jax.__version__.startswith("0.10.")
 if _OLD_EMITTERS:
     flag = (
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-        "--xla_llvm_disable_expensive_passes=true"
+        "--xla_llvm_disable_expensive_passes=true --xla_backend_extra_options="
+        "xla_cpu_disable_slp_vectorizer=1,xla_cpu_disable_loop_unrolling=1,"
+        "xla_cpu_optimize_for_size=1"
     )
     os.environ["XLA_FLAGS"] = f"{flag} {os.environ.get('XLA_FLAGS', '').replace(flag, '')}".strip()
 
 # Workers and the commands that they start share one compilation cache.
 _CACHE = ROOT / ".pytest_cache" / "compiled"
 os.environ["JAX_COMPILATION_CACHE_DIR"] = str(_CACHE)
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
 jax.config.update("jax_compilation_cache_dir", str(_CACHE))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 #: These go first, so that neither worker is left with one at the end.
-_LONGEST = ("commands", "marketplace", "robust", "long_runs", "inspect", "devices", "layouts")
+_LONGEST = (
+    "commands", "marketplace", "robust", "long_runs", "inspect", "devices", "layouts", "sweeps",
+    "budget_boosts", "offline",
+)  # fmt: skip
 
 
 def pytest_collection_modifyitems(items):

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import jax
@@ -117,6 +118,14 @@ def finish(process, code=0):
     assert process.returncode == code, err
     assert "Traceback" not in err, err
     return out, err
+
+
+def stop_when(process, condition, number):
+    deadline = time.monotonic() + 240
+    while not condition():
+        assert process.poll() is None and time.monotonic() < deadline, process.communicate()
+        time.sleep(0.002)
+    process.send_signal(number)
 
 
 def snapshot(folder):

@@ -1,7 +1,10 @@
 """Slow, obvious versions of the fast paths."""
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
+
+from qboost_jax.boosts.projections import isotonic
 
 
 def algorithm_2(raw, worth, c):
@@ -93,3 +96,11 @@ def highs_optimum(values, quality, budgets, weights=(1.0,)):
         bounds=[(0, 1)] * (m * n * slots) + [(0, None if np.isinf(b) else b) for b in budgets],
     )
     return -solved.fun
+
+
+def ironed_virtual_values(counts):
+    """One advertiser's, as an isotonic regression weighted by probability."""
+    mass = counts / jnp.maximum(counts.sum(), 1)
+    above = jnp.cumsum(mass[::-1])[::-1] - mass / 2
+    weights = mass + 1e-6
+    return isotonic(weights * (jnp.arange(len(counts)) + 0.5) - above, weights)

@@ -13,6 +13,8 @@ import qboost_jax as qb
 from qboost_jax.auction.budgets import Total, clear_within_budgets
 from qboost_jax.auction.welfare import hard_exposure, soft_exposure
 
+pytestmark = pytest.mark.core
+
 SEEDS = st.integers(0, 2**31)
 WEIGHTS = (1.0, 0.5, 0.25)
 FORMATS = [qb.Auction(), *(qb.Auction(p, WEIGHTS) for p in ("gsp", "vcg", "first_price"))]

@@ -12,6 +12,7 @@ from qboost_jax.reports.tables import Table
 FIGURES = {"welfare", "commercial_welfare", "optimum", "efficiency", "revenue", "overspend"}
 
 
+@pytest.mark.core
 def test_train_then_evaluate(job, tmp_path):
     done = job("train", "--flagfile=quick", *SMALL, "--xi=2", f"--out_dir={tmp_path}/a")
     assert done.code == 0, done.err
@@ -123,6 +124,8 @@ def test_training_on_auctionnets_logs(job, shared, tmp_path):
         ("evaluate", "--methods=qboost", "has to be trained"),
         ("sweep", "--etas=0.5,1", "eta must be"),
         ("sweep", "--seeds=a", "--seeds must list numbers"),
+        ("sweep", "--revenue_floors=0.9,95", "a revenue_floor is a share"),
+        ("sweep", "--value_noises=0,-1", "value_noise must be"),
         ("reproduce", "--bidders=cpa", "unknown population"),
     ],
 )

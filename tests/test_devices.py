@@ -14,7 +14,11 @@ from qboost_jax.market import tick
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import advance
 
-RUN = (*helpers.SMALL, "--train_days=2", "--eval_days=501", "--quality_dynamics=static")
+# Processes meet several times in every chunk, so the day is short.
+RUN = (
+    "--impressions=1000", "--chunk=32", "--train_days=2", "--eval_days=501",
+    "--quality_dynamics=static",
+)  # fmt: skip
 FLAGS = {"train": RUN, "sweep": (*RUN, "--etas=0.5,0.75,0.9")}
 
 
@@ -87,3 +91,31 @@ def test_candidate_lists_are_sharded_too(job, tmp_path):
     finish(process)
     ((_, many),), ((_, one),) = figures(tmp_path / "many"), figures(tmp_path / "one")
     assert many == pytest.approx(one, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("environment", "expected"),
+    [
+        ({}, [2, 3]),
+        ({"CUDA_VISIBLE_DEVICES": "4,5,6,7"}, [2, 3]),
+        ({"CUDA_VISIBLE_DEVICES": "2,3"}, [0, 1]),
+        ({"JAX_LOCAL_DEVICE_IDS": "1,3"}, None),
+        ({"CUDA_VISIBLE_DEVICES": "0,1,2"}, "needs GPUs 2 to 3 for this task"),
+    ],
+)
+def test_a_slurm_task_asks_for_all_its_gpus(environment, expected, job, monkeypatch):
+    asked = []
+
+    def initialize(*where, local_device_ids, **options):
+        asked.append(local_device_ids)
+        raise RuntimeError("there is no cluster")
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+    monkeypatch.setattr(jax.config, "update", lambda *setting: None)
+    for name in ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES", "JAX_LOCAL_DEVICE_IDS"):
+        monkeypatch.delenv(name, raising=False)
+    for name, value in {"SLURM_LOCALID": "1", **environment}.items():
+        monkeypatch.setenv(name, value)
+    done = job("train", "--slurm", "--devices=2")
+    assert done.code == 2
+    assert expected in done.err if isinstance(expected, str) else asked == [expected]

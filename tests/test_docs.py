@@ -9,6 +9,8 @@ import qboost_jax as qb
 from experiments import cli
 from qboost_jax.cli.job import with_presets
 
+pytestmark = pytest.mark.core
+
 PAGES = [ROOT / "README.md", ROOT / "BUILD_NOTES.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

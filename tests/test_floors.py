@@ -2,7 +2,10 @@
 
 import re
 
+import pytest
 from helpers import ROOT
+
+pytestmark = pytest.mark.core
 
 FLOORS = [
     {"auction"},

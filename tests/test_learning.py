@@ -1,5 +1,3 @@
-import dataclasses
-
 import helpers
 import jax
 import jax.numpy as jnp
@@ -7,15 +5,12 @@ import numpy as np
 import pytest
 
 import qboost_jax as qb
-from qboost_jax.boosts.network import BoostNetwork, dropout, init_network
+from qboost_jax.boosts.network import BoostNetwork, init_network, kept_units, relu_with_dropout
 from qboost_jax.cli.benchmarks.agreement import disagreement
 from qboost_jax.cli.benchmarks.problem import make_problem
 from qboost_jax.cli.benchmarks.timing import HAS_TORCH
 from qboost_jax.evaluation.summary import half_width, ratio
-from qboost_jax.evaluation.sweep import FIGURES
-from qboost_jax.learning import training
 from qboost_jax.market.blocks import pack
-from qboost_jax.market.cells import spread
 from qboost_jax.market.day import run_day
 
 
@@ -31,14 +26,17 @@ def test_the_network_is_the_papers():
 
 
 def test_dropout_drops_a_fifth_independently():
+    ones = jnp.ones((32, 8192))
     first, second = (
-        np.array(dropout(jnp.ones((32, 8192)), 0.2, jnp.uint32(seed))) for seed in (1, 2)
+        np.array(relu_with_dropout(ones, kept_units(ones.shape, 0.2, jnp.uint32(seed)), 0.2))
+        for seed in (1, 2)
     )
     assert set(first.ravel()) == {0, 1.25}
     assert (first == 0).mean() == pytest.approx(0.2, abs=0.003)
     assert np.abs(np.corrcoef(np.r_[first, second]) - np.eye(64)).max() < 0.05
 
 
+@pytest.mark.core
 def test_our_loss_and_gradient_are_those_of_the_plain_versions():
     day = helpers.day()
     problem = make_problem(day.p_values[:64], day.advertisers.cpas, np.random.default_rng(0), 0.25)
@@ -78,33 +76,6 @@ def test_qboost_learns_with_several_slots():
     chosen = {name: study.method(name) for name in ("qboost", "no_boost")}
     rows = qb.summarise(qb.evaluate(chosen, study.market, [helpers.day()]))
     assert 1 >= rows["qboost"]["efficiency"] > rows["no_boost"]["efficiency"] + 0.08
-
-
-@pytest.mark.usefixtures("default_emitters")
-def test_a_sweep_cell_equals_the_single_run():
-    study = qb.Study(helpers.market(quality_dynamics="static"), helpers.days(range(4)))
-    rows = qb.sweep(study, "qboost", [helpers.day()], [0.5, 0.9], [0.5, 2], [3], batch=2)
-    assert len(rows) == 16
-    for row in (row for row in rows if row["method"] == "qboost"):
-        market = helpers.market(quality_dynamics="static", eta=row["eta"], xi=row["xi"], seed=3)
-        method = dataclasses.replace(study, market=market).method("qboost")
-        both = {"qboost": method, "no_boost": qb.baseline("no_boost")}
-        alone = qb.summarise(qb.evaluate(both, market, [helpers.day()]))["qboost"]
-        assert [row[key] for key in FIGURES] == pytest.approx(
-            [alone[key] for key in FIGURES], rel=1e-6
-        )
-
-
-def test_fully_batched_cells_follow_their_single_runs():
-    """For one day only: batched sums round differently, and training amplifies that."""
-    studies = [qb.Study(helpers.market(xi=xi, seed=xi), helpers.days([0])) for xi in (1, 10)]
-    market = spread([study.market for study in studies]).replace(vectorise=True)
-    learner, days = studies[0].learner("qboost"), studies[0].days
-    start = training.begin(learner, market, days, spread([s.settings("qboost") for s in studies]))
-    (together,) = training.train_days(learner, market, days, start)
-    alone = np.array([study.train_fully("qboost").losses for study in studies])
-    np.testing.assert_allclose(together.losses[..., 0], alone[..., 0], rtol=0.01)
-    assert abs(alone[0, 0, 0] / alone[1, 0, 0] - 1) > 0.1
 
 
 def test_evaluation_is_deterministic_and_never_above_the_optimum():

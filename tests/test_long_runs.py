@@ -3,12 +3,11 @@ import json
 import os
 import shutil
 import signal
-import time
 
 import filelock
 import helpers
 import pytest
-from helpers import ROOT, finish, results, snapshot, start
+from helpers import ROOT, finish, results, snapshot, start, stop_when
 
 import qboost_jax as qb
 from qboost_jax.logs.reader import read_log
@@ -21,14 +20,6 @@ STORED = ROOT / "tests" / "stored"
 
 def days_saved(folder):
     return sorted(int(path.name[4:]) for path in (folder / "checkpoints").glob("day-*"))
-
-
-def stop_when(process, condition, number):
-    deadline = time.monotonic() + 240
-    while not condition():
-        assert process.poll() is None and time.monotonic() < deadline, process.communicate()
-        time.sleep(0.002)
-    process.send_signal(number)
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

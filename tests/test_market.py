@@ -21,6 +21,8 @@ from qboost_jax.market.day import chunks_sold, run_day
 from qboost_jax.market.traffic import Tick
 from qboost_jax.threads import ahead
 
+pytestmark = pytest.mark.core
+
 
 def test_generated_days_are_auctionnets(shared):
     for expected in json.loads((shared / "days.json").read_text()):

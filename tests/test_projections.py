@@ -10,6 +10,8 @@ from scipy import optimize
 import qboost_jax as qb
 from qboost_jax.boosts import projections
 
+pytestmark = pytest.mark.core
+
 SEEDS, STRENGTHS = st.integers(0, 2**31), st.sampled_from([0.0, 0.5, 3.0])
 algorithm_2, euclidean = jax.jit(qb.project_c_competitive), jax.jit(qb.project_euclidean)
 

@@ -13,7 +13,7 @@ from qboost_jax.market.cells import to_host
 
 @dataclasses.dataclass(frozen=True)
 class SweepParts:
-    """A file for each cell, so that a sweep can resume with another batch or on other devices.
+    """A file for each cell, so that a sweep can resume with another batch or more cores.
 
     Attributes:
       source, target: the folders to read and to write. They differ in processes but the first.

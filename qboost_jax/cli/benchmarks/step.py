@@ -85,9 +85,8 @@ def step(scale: float) -> Figures:
         figures |= {f"{x}{label}, ms": 1e3 * np.median(times[x + label]) for x in ("ours", *peers)}
         for name in peers:
             ratios = times[name + label] / times[f"ours{label}"]
-            low, middle, high = np.quantile(ratios, [0.1, 0.5, 0.9])
-            figures[f"{name} / ours{label}"] = middle
-            figures[f"{name} / ours{label}, 10th to 90th percentile"] = high - low
+            for which, ratio in {"": np.median, ", lowest": min, ", highest": max}.items():
+                figures[f"{name} / ours{label}{which}"] = ratio(ratios)  # type: ignore[operator]
     found = machine.findings(times)
     widths = (FEATURES, *BoostNetwork().hidden, 1)
     forward = 2 * problem.values.size * sum(np.multiply(widths[:-1], widths[1:]))

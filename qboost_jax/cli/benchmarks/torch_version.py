@@ -17,6 +17,14 @@ from qboost_jax.threads import ahead
 _Masks = Sequence[torch.Tensor | None]
 
 
+def _scores(
+    raw: torch.Tensor, order: torch.Tensor, worth: torch.Tensor, base: torch.Tensor
+) -> torch.Tensor:
+    """`base` plus Algorithm 2's running maximum. All but `raw` are in ascending order of worth."""
+    residual = raw.view(order.shape).gather(1, order[:, 1:])
+    return base + torch.cat([-C * worth[:, :1], residual], 1).cummax(1).values
+
+
 class Trainer:
     """The same network, projection, loss, optimiser and auctions as ours.
 
@@ -68,14 +76,10 @@ class Trainer:
             ranked_bids = b.gather(1, order)
             base = ranked_bids + q.gather(1, order) + C * worth
 
-            def scores(raw: torch.Tensor, order=order, worth=worth, base=base) -> torch.Tensor:  # noqa: ANN001
-                """In ascending order of worth."""
-                residual = scale * raw.view(-1, order.shape[1]).gather(1, order[:, 1:])
-                return base + torch.cat([-C * worth[:, :1], residual], 1).cummax(1).values
-
             with torch.no_grad():
                 hidden = self._first_layer(features)
-                top, places = scores(self._other_layers(hidden, (None, None))).topk(2, dim=1)
+                raw = self._other_layers(hidden, (None, None))
+                top, places = _scores(scale * raw, order, worth, base).topk(2, dim=1)
                 price = ranked_bids.gather(1, places[:, :1])[:, 0] - top[:, 0] + top[:, 1]
                 spend.index_add_(0, order.gather(1, places[:, :1])[:, 0], price.clamp(min=0))
                 if self.sampled and start >= self.sampled:
@@ -84,7 +88,9 @@ class Trainer:
                 hidden = hidden[:, : count * v.shape[1]]
                 masks = self._masks(hidden.shape[1]) if dropout else (None, None)
                 raw = self._other_layers(hidden, masks)
-            logits = scores(raw.requires_grad_(), order[:count], worth[:count], base[:count])
+            logits = _scores(
+                scale * raw.requires_grad_(), order[:count], worth[:count], base[:count]
+            )
             welfare = (torch.softmax(logits / (TAU * scale), dim=1) * worth[:count]).sum()
             (cotangent,) = torch.autograd.grad(welfare, raw)
             live = cotangent.nonzero()[:, 0]

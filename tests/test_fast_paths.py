@@ -1,0 +1,212 @@
+"""Each short cut against the long way."""
+
+import dataclasses
+import threading
+import time
+
+import helpers
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qboost_jax as qb
+from qboost_jax import draws, threads, tuning
+from qboost_jax.boosts import network
+from qboost_jax.boosts.uniform import uniform_tuned
+from qboost_jax.learning import fitting, sparse_backward
+from qboost_jax.learning.bench import Bench, Limits
+from qboost_jax.market import blocks
+from qboost_jax.market.accounts import accounts
+from qboost_jax.market.day import run_day
+from qboost_jax.market.traffic import Tick
+
+
+@pytest.mark.core
+def test_the_sparse_backward_pass_gives_the_whole_gradient():
+    weights = network.BoostNetwork(gain=1.0).init(jax.random.key(0), jnp.zeros((4, 1)))
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(4, 23, 61)).astype(np.float32)
+
+    def gradient(raw_boosts):
+        return jax.jit(jax.grad(lambda w, c: (raw_boosts(w, features, jnp.uint32(7)) * c).sum()))
+
+    sparse, whole = gradient(sparse_backward.raw_boosts), gradient(network.raw_boosts)
+    for share in (0, 0.01, 0.5, 1):
+        cotangent = rng.normal(size=(23, 61)) * (rng.random((23, 61)) < share)
+        for got, expected in zip(
+            *(jax.tree.leaves(f(weights, cotangent)) for f in (sparse, whole)), strict=True
+        ):
+            np.testing.assert_allclose(got, expected, rtol=1e-4, atol=1e-4)
+            assert expected.any() == (share > 0)
+
+
+def test_the_networks_own_derivatives_are_those_of_autodiff():
+    weights = network.BoostNetwork(gain=1.0).init(jax.random.key(1), jnp.zeros((4, 1)))
+    features, seed = np.random.default_rng(0).normal(size=(4, 50)), jnp.uint32(3)
+
+    def plain(weights):
+        x = features
+        for depth, layer in enumerate(weights["params"].values()):
+            x = layer["kernel"] @ x + layer["bias"][:, None]
+            if depth < 2:
+                bits = draws.fold(draws.fold(seed, depth), jnp.arange(x.size).reshape(x.shape))
+                x = jnp.where(bits >= jnp.uint32(0.2 * 2**32), jax.nn.relu(x) / 0.8, 0)
+        return (jax.nn.softplus(x) + 0.01).sum()
+
+    ours = jax.jit(jax.value_and_grad(lambda w: network.raw_boosts(w, features, seed).sum()))
+    for got, expected in zip(
+        *(jax.tree.leaves(f(weights)) for f in (ours, jax.jit(jax.value_and_grad(plain)))),
+        strict=True,
+    ):
+        np.testing.assert_allclose(got, expected, rtol=1e-4, atol=1e-5)
+
+
+def test_matches_drawn_beforehand_are_those_drawn_in_play():
+    day, method = helpers.day(), qb.baseline("uniform")
+    packed = blocks.pack(day)
+    won = []
+    for seed in (0, 1):
+        market = helpers.market(seed=seed)
+        before, during = (run_day(market, method, x).state for x in (packed, blocks.stream(day)))
+        np.testing.assert_array_equal(before.history.wins, during.history.wins)
+        np.testing.assert_allclose(before.history.quality, during.history.quality, rtol=1e-6)
+        won.append(before.history.quality.sum())
+    assert set(packed.drawn.known) == {0, 1} and won[0] != won[1]
+
+
+@pytest.mark.parametrize(
+    ("units", "floor"), [("money", None), ("money", 0.95), ("conversions", 0.9)]
+)
+def test_the_knob_search_chooses_as_if_every_setting_played_every_day(units, floor, monkeypatch):
+    days = [blocks.pack(day) for day in helpers.days(range(6))]
+    bench = Bench([helpers.market(value_units=units)], days)
+
+    def search():
+        return fitting.KnobSearch(bench, uniform_tuned, bench.bid_unit, fitting.HIGHEST_RESERVE)
+
+    quick, slow = search(), search()
+    chosen = quick.best(Limits(floor))
+    monkeypatch.setattr(fitting, "_HOPELESS", np.inf)
+    assert chosen == slow.best(Limits(floor))
+    assert units == "conversions" or len(quick.trials) < 0.7 * len(slow.trials)
+
+
+def sampled_shares(day, width, size, turns):
+    """How often each impression of the last tick is in the gradient's sample."""
+    count, tick = day.counts[-1], len(day.counts) - 1
+    times = np.zeros(count)
+    for turn in range(turns):
+        chunks = next(blocks._blocks(day, blocks.Layout(width), turn)).chunks
+        last = np.flatnonzero((chunks.tick == tick) & (chunks.chunks > 0))[0]
+        place = (np.arange(count) // width - chunks.sampled_from[last]) % chunks.chunks[last]
+        times += place * width < size
+    return times / turns
+
+
+def test_every_part_of_a_long_tick_is_sampled_by_its_size():
+    day = helpers.with_ticks(helpers.day(), [Tick(np.zeros((n, 48))) for n in (10, 32 * 60 + 8)])
+    shares = sampled_shares(day, 32, 32, 400)
+    np.testing.assert_allclose(shares[:-8], 32 / 1928, atol=2.5 / 400)
+    assert shares[-1] == pytest.approx(8 / 1928, abs=2.5 / 400)  # A short chunk weighs less.
+
+
+def test_a_sample_of_sorted_ticks_sees_the_loss_of_the_whole():
+    """Only each tick's last third is contested, so a sample of its start finds no loss."""
+    usual = helpers.day(0)
+    p_values = np.zeros((32 * 9, 48))
+    p_values[:, 0] = 0.001
+    p_values[32 * 6 :] = usual.p_values[: 32 * 3]
+    day = helpers.with_ticks(usual, [Tick(p_values)] * 4 + [Tick(p_values[:0])] * 44)
+    day = dataclasses.replace(day, advertisers=day.advertisers._replace(budgets=np.full(48, 1e9)))
+
+    def mean_gap(gradient_impressions):
+        study = qb.Study(
+            helpers.market(xi=0), [day] * 24, learning_rate=1e-9, layout=helpers.LAYOUT,
+            gradient_impressions=gradient_impressions,
+        )  # fmt: skip
+        return study.train_fully("qboost").losses[:, 1].mean()
+
+    whole = mean_gap(0)
+    assert whole > 0.01 and mean_gap(32) == pytest.approx(whole, rel=0.12)
+
+
+def test_an_accelerator_gets_few_wide_steps_and_the_same_results(monkeypatch):
+    def steps(day):
+        (shape,), chunks, _ = blocks._geometry(day, blocks.Layout())
+        assert chunks * shape.rows * shape.width <= 2**23
+        return np.ceil(day.counts / shape.width).sum()
+
+    def totals():
+        packed, market = blocks.pack(qb.auctionnet_day(501, 60_000)), helpers.market()
+        found = accounts(market, packed, run_day(market, qb.baseline("uniform"), packed))
+        return packed.blocks[0].chunks.panels[0].p_values.shape[-1], found.welfare, found.revenue
+
+    full, wide = qb.auctionnet_day(0), qb.marketplace_day(0, 500_000, 1000)
+    on_cpu, (narrow, *expected) = steps(full), totals()
+    monkeypatch.setattr(tuning, "on_cpu", lambda: False)
+    assert on_cpu > 1900 and steps(full) < 100 and steps(wide) < 300
+    width, *got = totals()
+    assert (narrow, width) == (256, 1024) and got == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.fixture
+def two_workers(monkeypatch):
+    monkeypatch.setattr(threads, "cores", lambda: 2)
+
+
+@pytest.mark.usefixtures("two_workers")
+def test_an_error_stops_the_other_tasks_and_those_that_they_started():
+    started, ended = threading.Event(), []
+
+    def forever(_):
+        started.set()
+        try:
+            while True:
+                threads.stop_if_asked()
+                time.sleep(0.001)
+        finally:
+            ended.append(1)
+
+    def task(fails):
+        if fails:
+            started.wait()
+            raise qb.InputError("no")
+        threads.side_by_side(forever, range(2))
+
+    with pytest.raises(qb.InputError):
+        threads.side_by_side(task, [False, True])
+    assert ended
+    ended.clear()
+    started.clear()
+    with pytest.raises(KeyboardInterrupt), threads.meanwhile(lambda: forever(0)):
+        started.wait()
+        raise KeyboardInterrupt
+    assert ended == [1]
+
+
+@pytest.mark.usefixtures("two_workers")
+def test_threads_keep_order_and_share_what_is_in_the_making():
+    memo, made = threads.Memo(), []
+
+    def slowly(number):
+        time.sleep(0.01 * (number % 2))
+        return number, memo.get("key", lambda: time.sleep(0.03) or made.append(1) or "shared")
+
+    assert list(threads.in_order(slowly, range(7), 2)) == [(n, "shared") for n in range(7)]
+    assert made == [1]
+
+
+def test_days_played_side_by_side_score_as_one_after_another(monkeypatch):
+    chosen = {name: qb.baseline(name) for name in ("no_boost", "uniform")}
+
+    def scored(cores):
+        monkeypatch.setattr(threads, "cores", lambda: cores)
+        told = []
+        scores = qb.evaluate(
+            chosen, helpers.market(value_units="money"), helpers.days(range(501, 504)),
+            on_run=lambda name, day, run: told.append((day.day.name, name, threading.get_ident())),
+        )  # fmt: skip
+        return qb.summarise(scores), told
+
+    assert scored(1) == scored(3)
