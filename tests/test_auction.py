@@ -13,8 +13,6 @@ import qboost_jax as qb
 from qboost_jax.auction.budgets import Total, clear_within_budgets
 from qboost_jax.auction.welfare import hard_exposure, soft_exposure
 
-pytestmark = pytest.mark.core
-
 SEEDS = st.integers(0, 2**31)
 WEIGHTS = (1.0, 0.5, 0.25)
 FORMATS = [qb.Auction(), *(qb.Auction(p, WEIGHTS) for p in ("gsp", "vcg", "first_price"))]
@@ -45,6 +43,7 @@ def test_lone_bidder_pays_the_reserve_and_a_bid_under_it_stays_out():
     assert (outcome.winner.tolist(), outcome.price.tolist()) == ([0, -1], [2, 0])
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("auction", FORMATS, ids=str)
 @given(SEEDS)
 def test_clearing_matches_a_plain_loop(auction, seed):
@@ -67,6 +66,7 @@ def test_nobody_pays_above_their_bid(auction, seed, boost_size):
     assert (price <= np.take_along_axis(b, np.maximum(winner, 0), axis=1)).all()
 
 
+@pytest.mark.core
 @pytest.mark.parametrize("auction", FORMATS, ids=str)
 @given(SEEDS)
 def test_hard_budgets_match_a_plain_loop(auction, seed):

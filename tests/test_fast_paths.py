@@ -19,6 +19,7 @@ from qboost_jax.learning.bench import Bench, Limits
 from qboost_jax.market import blocks
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.day import run_day
+from qboost_jax.market.hindsight import hindsight
 from qboost_jax.market.traffic import Tick
 
 
@@ -90,6 +91,17 @@ def test_the_knob_search_chooses_as_if_every_setting_played_every_day(units, flo
     monkeypatch.setattr(fitting, "_HOPELESS", np.inf)
     assert chosen == slow.best(Limits(floor))
     assert units == "conversions" or len(quick.trials) < 0.7 * len(slow.trials)
+
+
+@pytest.mark.parametrize("budget_factor", [1, 0.002])
+def test_the_optimum_in_conversions_is_the_full_solvers(budget_factor):
+    day = helpers.day()
+    ticks = [Tick(tick.p_values, quality=tick.p_values[:, ::-1] / 2) for tick in day.ticks()]
+    market = helpers.market(budget_factor=budget_factor)
+    found = hindsight(market, blocks.pack(helpers.with_ticks(day, ticks)), np.zeros((48, 48)))
+    full = qb.optimal_welfare(day.p_values, day.p_values[:, ::-1] / 2, market.budgets_of(day))
+    assert (full.multipliers < 1).any() == (budget_factor < 1)
+    assert found.optimum[:2] == pytest.approx(full[:2], rel=1e-6 if budget_factor == 1 else 5e-4)
 
 
 def sampled_shares(day, width, size, turns):

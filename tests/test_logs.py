@@ -268,7 +268,6 @@ def test_a_converted_log_is_the_same_log_and_is_checked(job, tmp_path):
         next(read_log(folder).period("7").ticks())
 
 
-@pytest.mark.core
 def test_a_run_written_as_a_log_reads_back_with_the_same_results(job, tmp_path):
     flags = ("--methods=uniform", "--value_units=money", "--xi=2", "--eval_days=501,502")
     first = job(

@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 
 import qboost_jax as qb
 
-pytestmark = pytest.mark.core
 
-
+@pytest.mark.core
 @pytest.mark.parametrize("weights", [(1.0,), (1.0, 0.8, 0.6)])
 @given(st.integers(0, 2**31), st.sampled_from([1, 2, 6]), st.integers(1, 40), st.booleans())
 def test_bounds_enclose_highs_and_are_tight(weights, seed, advertisers, impressions, ties):

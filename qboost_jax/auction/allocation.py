@@ -37,7 +37,8 @@ class Won(NamedTuple):
     quality: jax.Array
 
 
-def _won(chunk: Slab, multipliers: jax.Array, auction: Auction) -> Won:
+def won_in(chunk: Slab, multipliers: jax.Array, auction: Auction) -> Won:
+    """`winners` of one chunk."""
     worth = of_rows(multipliers, chunk.advertisers) * chunk.values + chunk.quality
     winner, _ = rank(jnp.where(worth >= 0, worth, -jnp.inf), auction.slots)
     amounts = (auction.exposure * of_winner(array, winner) for array in chunk[:2])
@@ -47,7 +48,7 @@ def _won(chunk: Slab, multipliers: jax.Array, auction: Auction) -> Won:
 @functools.partial(jax.jit, static_argnames="auction", compiler_options=SMALL_STEPS)
 def winners(slab: Slab, multipliers: jax.Array, auction: Auction) -> Won:
     """What ranking on `μ v + q` gives to whom."""
-    return jax.lax.map(lambda chunk: _won(chunk, multipliers, auction), slab)
+    return jax.lax.map(lambda chunk: won_in(chunk, multipliers, auction), slab)
 
 
 @functools.partial(jax.jit, static_argnames="auction")
@@ -55,7 +56,7 @@ def allocate(slab: Slab, multipliers: jax.Array, auction: Auction) -> jax.Array:
     """The value and quality that it gives each of a few advertisers: `[chunks, advertisers, 2]`."""
 
     def one_chunk(chunk: Slab) -> jax.Array:
-        holders, *won = _won(chunk, multipliers, auction)
+        holders, *won = won_in(chunk, multipliers, auction)
         return per_advertiser(jnp.stack(won, axis=-1), holders, len(multipliers))
 
     return jax.lax.map(one_chunk, slab)

@@ -134,9 +134,12 @@ def solve(
         lower = max(lower, welfare)
         improved = search.visit(proposal)[0] < before
         radius = float(np.clip(radius * (1.5 if improved else 0.8), 1e-3, 0.5))
-    return Optimum(
-        float(lower * (1 - _ROUNDING)), float(search.upper * (1 + _ROUNDING)), search.multipliers
-    )
+    return widened(lower, search.upper, search.multipliers)
+
+
+def widened(lower: float, upper: float, multipliers: np.ndarray) -> Optimum:
+    """Bounds that also cover their rounding."""
+    return Optimum(float(lower * (1 - _ROUNDING)), float(upper * (1 + _ROUNDING)), multipliers)
 
 
 def _solve_sample(

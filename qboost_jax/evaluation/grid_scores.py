@@ -4,12 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from qboost_jax import pytrees
 from qboost_jax.boosts import methods
 from qboost_jax.evaluation.grid import Point
 from qboost_jax.evaluation.scores import DayScore, evaluate
 from qboost_jax.evaluation.summary import summarise
+from qboost_jax.learning import stacks
 from qboost_jax.learning.study import Study
 from qboost_jax.market.blocks import Packed, pack
+from qboost_jax.market.day import run_day
 from qboost_jax.market.hindsight import Hindsight
 from qboost_jax.market.traffic import Day
 from qboost_jax.threads import Memo, once
@@ -64,6 +67,13 @@ class GridScorer:
         point = point._replace(eta=0.0)
         names = [name for name in self.names if not methods.reads_eta(name)]
         return self._shared.get(point, lambda: self._play(point, point.study(self.study), names))
+
+    def warm_up(self, point: Point, name: str) -> None:
+        """Compiles the program that will play the trained `name`, unless its fit will do that."""
+        cell, first = point.study(self.study), self._packed[0]
+        if isinstance(first, Packed) and not cell.fits_knobs(name, self.floors[0]):
+            policy = cell.adopt(name, stacks.blank_state(name, cell).params)
+            run_day(cell.market, pytrees.on_device(policy.method), first)
 
     def figures(self, point: Point, cell: Study) -> np.ndarray:
         """`[floors, names, FIGURES]`, NaN where there is none. `cell` is the point's own study."""

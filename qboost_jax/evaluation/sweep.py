@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import time
 from collections.abc import Callable, Sequence
@@ -92,6 +93,12 @@ class _Sweep:
         if self.keeper:
             self.keeper.keep_figures(point, figures)
         self.on_day(len(self.scorer.days))
+
+    def prepare_scoring(self, points: Sequence[Point]) -> None:
+        """Work for the cores that wait while the stacks' program compiles."""
+        self.scorer.warm_up(points[0], self.name)
+        for point in points:
+            self.scorer.common(point)
 
     def run_stack(self, days_done: int, points: Sequence[Point]) -> None:
         studies = {point: point.study(self.study) for point in points}
@@ -191,9 +198,8 @@ def sweep(
         batch = batch or stacks.cells_that_fit(name, study) * (mesh.size if mesh else 1)
         lanes = min(threads.workers(), batch, len(left) if study.days[0].is_small else 2)
         lanes = lanes if on_cpu() else 1
-        # While the stacks wait for their program, the rivals' results can be had.
-        rivals = threads.meanwhile(lambda: list(map(scorer.common, left)))
-        with rivals if lanes > 1 else contextlib.nullcontext():
+        early = functools.partial(work.prepare_scoring, list(left))
+        with threads.meanwhile(early) if lanes > 1 else contextlib.nullcontext():
             planned = _stacks_of(left, batch, lanes)
             threads.side_by_side(lambda stack: work.run_stack(*stack), planned, lanes)
     return [

@@ -45,7 +45,7 @@ def _forward(*inputs: Tree) -> tuple[jax.Array, tuple]:
 
 def _backward(inputs: tuple, cotangent: jax.Array) -> tuple[Tree, None, None]:
     weights, features, seed = inputs
-    features, cotangent = jnp.reshape(features, (len(features), -1)), cotangent.ravel()
+    features, cotangent = jnp.asarray(features).reshape(len(features), -1), cotangent.ravel()
     cotangent = pytrees.in_memory(cotangent, ~jnp.isneginf(cotangent[0]))
     wanted, total = cotangent != 0, len(cotangent)
     count = wanted.sum(dtype=jnp.float32).astype(jnp.int32)

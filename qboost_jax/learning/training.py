@@ -66,10 +66,12 @@ def begin(learner: Learner, market: Market, days: Sequence[Day], settings: Tree)
     return Progress(state, market.bidder.params, np.full((*market.eta.shape, len(days), 2), np.nan))
 
 
-def state_bytes(learner: Learner, market: Market, days: Sequence[Day], settings: Tree) -> int:
-    """Of the state that `begin` would make."""
-    state = jax.eval_shape(_steps(learner).start, market, settings, terms_of(days[0]))
-    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(state))
+def blank_state(
+    learner: Learner, market: Market, days: Sequence[Day], settings: Tree
+) -> TrainState:
+    """Zeros shaped like the state that `begin` would make, without compiling anything."""
+    shapes = jax.eval_shape(_steps(learner).start, market, settings, terms_of(days[0]))
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def train_days(

@@ -1,21 +1,24 @@
 """The optimum of a day, on the qualities that a run saw."""
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qboost_jax import pytrees
-from qboost_jax.auction.allocation import Optimum, Slab, winners
+from qboost_jax.auction.allocation import Optimum, Slab, Won, winners, won_in
 from qboost_jax.auction.candidates import ids_of, of_rows
-from qboost_jax.auction.optimum import solve
+from qboost_jax.auction.optimum import solve, widened
 from qboost_jax.market import drawn
 from qboost_jax.market.blocks import Chunk, Packed, Terms
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.quality import goods, place_of
 from qboost_jax.market.rules import Market
+from qboost_jax.pytrees import Tree
 from qboost_jax.spool import Spool
 
 
@@ -24,19 +27,40 @@ class Hindsight(NamedTuple):
     by_tick: np.ndarray  # [ticks] welfare so far of the optimal allocation; ends at `upper`
 
 
+def _slab(market: Market, terms: Terms, scores: jax.Array, chunk: Chunk, panel: Panel) -> Slab:
+    own_scores = scores[chunk.tick, ids_of(panel.advertisers, len(panel.p_values))]
+    own = of_rows(terms.cpas, panel.advertisers), own_scores
+    if panel.advertisers is not None:
+        own = pytrees.in_memory(own, chunk.tick >= 0)
+    worth = goods(market, terms, place_of(chunk, panel), panel, *own)
+    return Slab(worth.values, worth.quality)
+
+
 @jax.jit
-def _slabs(market: Market, terms: Terms, chunks: Chunk, scores: jax.Array) -> list[Slab]:
+def _slabs(market: Market, terms: Terms, scores: jax.Array, chunks: Chunk) -> list[Slab]:
     """One for each panel of a block."""
+    slab = functools.partial(_slab, market, terms, scores)
+    return jax.lax.map(lambda chunk: [slab(chunk, panel) for panel in chunk.panels], chunks)
 
-    def one_panel(chunk: Chunk, panel: Panel) -> Slab:
-        own_scores = scores[chunk.tick, ids_of(panel.advertisers, len(panel.p_values))]
-        own = of_rows(terms.cpas, panel.advertisers), own_scores
-        if panel.advertisers is not None:
-            own = pytrees.in_memory(own, chunk.tick >= 0)
-        worth = goods(market, terms, place_of(chunk, panel), panel, *own)
-        return Slab(worth.values, worth.quality)
 
-    return jax.lax.map(lambda chunk: [one_panel(chunk, panel) for panel in chunk.panels], chunks)
+@jax.jit
+def _won_without_budgets(market: Market, terms: Terms, scores: jax.Array, chunks: Chunk) -> Won:
+    """Of a dense block."""
+
+    def one_chunk(chunk: Chunk) -> Won:
+        slab = _slab(market, terms, scores, chunk, *chunk.panels)
+        return won_in(slab, jnp.ones_like(terms.cpas), market.auction)
+
+    return jax.lax.map(one_chunk, chunks)
+
+
+def _by_tick(sales: Iterable[tuple[Won, Tree]], shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """Values `[ticks, advertisers]` and quality `[ticks, 1]`, given each slab's chunks' ticks."""
+    values, quality = np.zeros(shape), np.zeros((shape[0], 1))
+    for won, tick in map(to_host, sales):
+        np.add.at(values, (tick[:, None, None], won.advertisers), won.values.astype(np.float64))
+        np.add.at(quality[:, 0], tick, won.quality.sum(axis=(1, 2), dtype=np.float64))
+    return values, quality
 
 
 def welfare_by_tick(values: np.ndarray, quality: np.ndarray, budgets: np.ndarray) -> np.ndarray:
@@ -51,15 +75,27 @@ def hindsight(
 
     `near` are the multipliers of the same day with other scores.
     """
-    without_bidders = market.replace(bidder=None)  # One compilation then serves all bidders.
-    terms, on_device = day.terms_on_device, pytrees.on_device(scores)
+    # Without bidders, one compilation serves them all.
+    given = market.replace(bidder=None), day.terms_on_device, pytrees.on_device(scores)
+    blocks, budgets = drawn.blocks_for(market, day), market.budgets_of(day.day)
+
+    def result(optimum: Optimum, values: np.ndarray, quality: np.ndarray) -> Hindsight:
+        by_tick = welfare_by_tick(values, quality, budgets)
+        return Hindsight(optimum, by_tick * (optimum.upper / by_tick[-1] if by_tick[-1] else 0))
+
+    if not (market.money_units or day.lists_candidates):
+        # Conversions seldom reach a budget in money, and then one pass finds the optimum.
+        free = ((_won_without_budgets(*given, block.chunks), block.chunks.tick) for block in blocks)
+        values, quality = _by_tick(free, scores.shape)
+        if (values.sum(axis=0) <= budgets).all():
+            best = values.sum() + quality.sum()
+            return result(widened(best, best, np.ones(len(budgets))), values, quality)
     ticks: list[np.ndarray] = []  # Of each slab's chunks.
 
     def made() -> Iterator[Slab]:
-        for block in drawn.blocks_for(market, day):
+        for block in blocks:
             chunks = block.chunks
-            slabs = _slabs(without_bidders, terms, chunks, on_device)
-            for slab, panel in zip(slabs, chunks.panels, strict=True):
+            for slab, panel in zip(_slabs(*given, chunks), chunks.panels, strict=True):
                 ticks.append(np.asarray(chunks.tick))
                 slab = slab._replace(advertisers=panel.advertisers)
                 # Each process then solves the whole day, and none waits for another.
@@ -67,13 +103,7 @@ def hindsight(
 
     is_sharded = day.layout.mesh is not None and not day.lists_candidates
     slabs = list(made()) if is_sharded else Spool(made())
-    budgets = market.budgets_of(day.day)
     optimum = solve(slabs, budgets, market.auction, near=near)
     multipliers = optimum.multipliers.astype(np.float32)
-    values, quality = np.zeros(scores.shape), np.zeros((len(scores), 1))
-    for slab, tick in zip(slabs, ticks, strict=True):
-        won = to_host(winners(slab, multipliers, market.auction))
-        np.add.at(values, (tick[:, None, None], won.advertisers), won.values.astype(np.float64))
-        np.add.at(quality[:, 0], tick, won.quality.sum(axis=(1, 2), dtype=np.float64))
-    by_tick = welfare_by_tick(values, quality, budgets)
-    return Hindsight(optimum, by_tick * (optimum.upper / by_tick[-1] if by_tick[-1] else 0))
+    won = (winners(slab, multipliers, market.auction) for slab in slabs)
+    return result(optimum, *_by_tick(zip(won, ticks, strict=True), scores.shape))
