@@ -7,6 +7,9 @@ import jax
 
 Tuning: TypeAlias = Mapping[str, str | int]
 
+#: For a loop of short steps. Sharing each among threads gains little, and holds up the other days
+#: that are being played.
+ONE_THREAD: Tuning = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 #: For a loop of small look-ups into long arrays. XLA goes by the arrays' length, and would share
 #: each step among threads, which takes longer than the step.
 SMALL_STEPS: Tuning = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter"}

@@ -6,11 +6,13 @@ bids. So this method reads past bids. With candidate lists, only the advertisers
 in those impressions get a boost.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from qboost_jax import pytrees
 from qboost_jax.auction.candidates import add_rows, ids_of, of_rows
 from qboost_jax.auction.clearing import of_winner, rank
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
@@ -18,7 +20,7 @@ from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.sample import Sample, empty_sample, record
 from qboost_jax.pytrees import Tree
 
-_SAMPLE_SIZE = 1024
+_SAMPLE_SIZE, _PART = 1024, 256
 _PASSES = 2
 _MOST_FITTED = 64  # With candidate lists.
 _GRID = (0.0, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.65, 0.8, 1.0, 1.3, 1.7, 2.2, 3.0)
@@ -52,6 +54,11 @@ def revenue_by_multiplier(
 
 def fit_multipliers(sample: Sample, start: jax.Array, grid: jax.Array) -> jax.Array:
     """Coordinate ascent on revenue. A tie goes to the smaller multiplier."""
+    # A short tick leaves the end of the sample empty, so only the parts in use are read.
+    rows, size = sample.values.shape
+    count = size // math.gcd(size, _PART)
+    parts = jax.tree.map(lambda x: x.reshape(rows, count, -1).swapaxes(0, 1), sample)
+    used = jnp.where(parts.active.any(axis=(1, 2)), jnp.arange(count) + 1, 0).max()
     fitted = jnp.arange(len(start))
     if sample.advertisers is not None and len(start) > _MOST_FITTED:
         counts = add_rows(jnp.zeros_like(start), sample.active * 1.0, sample.advertisers)
@@ -60,7 +67,12 @@ def fit_multipliers(sample: Sample, start: jax.Array, grid: jax.Array) -> jax.Ar
 
     def refit(turn: jax.Array, multipliers: jax.Array) -> jax.Array:
         advertiser = fitted[turn % len(fitted)]
-        revenue = revenue_by_multiplier(sample, multipliers, advertiser, grid)
+
+        def add(k: jax.Array, total: jax.Array) -> jax.Array:
+            part = pytrees.take(parts, k)
+            return total + revenue_by_multiplier(part, multipliers, advertiser, grid)
+
+        revenue = jax.lax.fori_loop(0, used, add, jnp.zeros_like(grid))
         return multipliers.at[advertiser].set(grid[revenue.argmax()])
 
     return jax.lax.fori_loop(0, _PASSES * len(fitted), refit, start)

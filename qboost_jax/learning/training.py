@@ -20,6 +20,7 @@ from qboost_jax.market.tick import DayState
 from qboost_jax.market.traffic import Day
 from qboost_jax.pytrees import Tree
 from qboost_jax.threads import ahead
+from qboost_jax.tuning import ONE_THREAD
 
 _SETTLE_EVERY = 25  # Days, for bidders who experiment.
 
@@ -90,6 +91,7 @@ def train_days(
     first = progress.days_done
     rules = market.replace(bidder=None)  # One compilation then serves all bidders.
     small = days[0].is_small  # Such days are made whole, one day ahead; larger ones stream.
+    tuning = None if days[0].candidates else ONE_THREAD
     upcoming = ((pack if small else stream)(days[i], layout, i) for i in range(first, len(days)))
     for index, day in enumerate(ahead(upcoming), first):
         method = cells.call(explorer, rules, progress.state, shared=(day.terms,))
@@ -104,7 +106,9 @@ def train_days(
             if market.bidder.revise is not None:
                 today, _ = cells.call(revise_bidders, today, played, shared=(day.terms,))
                 bidders = today.bidder.params
-        state, loss = cells.call(finish, rules, progress.state, played.replace(bidder=()))
+        state, loss = cells.call(
+            finish, rules, progress.state, played.replace(bidder=()), tuning=tuning
+        )
         losses = progress.losses.copy()
         losses[..., index, :] = cells.to_host(loss)
         if not np.isfinite(losses[..., index, :]).all():

@@ -16,7 +16,7 @@ from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.threads import stop_if_asked, workers
-from qboost_jax.tuning import SMALL_STEPS
+from qboost_jax.tuning import ONE_THREAD, SMALL_STEPS
 
 SETTLED = 0.01  # Mean relative change of the multipliers in a round.
 MAX_ROUNDS = 60
@@ -140,7 +140,9 @@ def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool =
             sales,
             shared=(terms, block),
             consumed=2,
-            tuning=SMALL_STEPS if day.lists_candidates else getattr(method.step, "tuning", None),
+            tuning=SMALL_STEPS
+            if day.lists_candidates
+            else getattr(method.step, "tuning", ONE_THREAD),
         )
         if sales:
             kept.append(sales)
