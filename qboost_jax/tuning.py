@@ -1,5 +1,6 @@
 """Options for XLA's CPU backend, for the loops that its defaults do not suit."""
 
+import functools
 from collections.abc import Mapping
 from typing import TypeAlias
 
@@ -9,7 +10,10 @@ Tuning: TypeAlias = Mapping[str, str | int]
 
 #: For a loop of short steps. Sharing each among threads gains little, and holds up the other days
 #: that are being played.
-ONE_THREAD: Tuning = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+ONE_THREAD: Tuning = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
 #: For a loop of small look-ups into long arrays. XLA goes by the arrays' length, and would share
 #: each step among threads, which takes longer than the step.
 SMALL_STEPS: Tuning = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,dot-library-rewriter"}
@@ -19,6 +23,20 @@ EXACT_GRADIENTS: Tuning = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,while-loop-invariant-code-motion",
     "xla_cpu_prefer_vector_width": 512,
 }
+
+
+@functools.cache
+def _is_known(name: str, value: str | int) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({name: value})
+    except (ValueError, RuntimeError):
+        return False
+    return True
+
+
+def applicable(tuning: Tuning) -> tuple[tuple[str, str | int], ...]:
+    """Its items, on a CPU, but for options that this release of XLA no longer has."""
+    return tuple(item for item in tuning.items() if _is_known(*item)) if on_cpu() else ()
 
 
 def on_cpu() -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qboost_jax.auction.candidates import add_rows, holders_of, of_rows
 from qboost_jax.auction.clearing import Auction, of_winner, per_advertiser, rank
-from qboost_jax.tuning import ONE_THREAD, SMALL_STEPS
+from qboost_jax.tuning import SMALL_STEPS
 
 
 class Optimum(NamedTuple):
@@ -51,7 +51,7 @@ def winners(slab: Slab, multipliers: jax.Array, auction: Auction) -> Won:
     return jax.lax.map(lambda chunk: won_in(chunk, multipliers, auction), slab)
 
 
-@functools.partial(jax.jit, static_argnames="auction", compiler_options=ONE_THREAD)
+@functools.partial(jax.jit, static_argnames="auction")
 def allocate(slab: Slab, multipliers: jax.Array, auction: Auction) -> jax.Array:
     """The value and quality that it gives each of a few advertisers: `[chunks, advertisers, 2]`."""
 

@@ -20,11 +20,12 @@ from qboost_jax.evaluation.advertisers import figures_of
 from qboost_jax.evaluation.scores import DayScore, evaluate
 from qboost_jax.evaluation.summary import REFERENCE, Row, summarise
 from qboost_jax.learning.study import Study
-from qboost_jax.market.blocks import Packed
-from qboost_jax.market.day import Run
+from qboost_jax.market.blocks import Packed, pack
+from qboost_jax.market.day import Run, run_day
 from qboost_jax.market.populations import by_rule
+from qboost_jax.pytrees import on_device
 from qboost_jax.reports import advertisers, plots, tables
-from qboost_jax.threads import side_by_side
+from qboost_jax.threads import side_by_side, workers
 
 RESULTS = "results.json"
 REACTING = "paced"  # The bidders whose results stand beside those of logged bids.
@@ -75,6 +76,16 @@ def prepare_all(flags: FlagValues, study: Study, names: Sequence[str]) -> None:
 
     # Training cannot be split, so it starts first.
     side_by_side(prepare, sorted(twins.values(), key=lambda x: not study.needs_training(x[0])))
+
+
+def prepare_rivals(flags: FlagValues, experiment: Experiment, names: Sequence[str]) -> None:
+    """`prepare_all`, and then the compilations that their evaluation would wait for."""
+    study, first = experiment.study, experiment.eval_days[0]
+    prepare_all(flags, study, names)
+    if first.is_small and workers() > 1:
+        day = pack(first, study.layout)
+        for name in names:
+            run_day(study.market, on_device(study.method(name, flags.revenue_floor)), day)
 
 
 def any_fitted(flags: FlagValues, names: Sequence[str]) -> bool:

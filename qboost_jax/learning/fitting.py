@@ -12,6 +12,7 @@ from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.learning.bench import Bench, Limits, Shares
 from qboost_jax.market.traffic import Day
+from qboost_jax.threads import side_by_side
 
 #: Multiples of `v + q`, in units that make 1 as large as a truthful bid.
 _STRENGTHS = (0.0, 0.5, 2.0, 8.0, 32.0, 128.0)
@@ -84,19 +85,26 @@ class KnobSearch:
         self.bench, self.build, self.unit, self.max_reserve = bench, build, unit, max_reserve
         self._glimpses: dict[Knobs, np.ndarray] = {}  # Welfare over no boost's, on a few days.
         self._finished: dict[Knobs, Trial] = {}
-        for strength, (reserve, blend) in itertools.product(_STRENGTHS, _RESERVES):
-            self._try(Knobs(strength * unit, min(reserve, max_reserve), blend))
+        grid = itertools.product(_STRENGTHS, _RESERVES)
+        self._try(
+            *(Knobs(s * unit, min(reserve, max_reserve), blend) for s, (reserve, blend) in grid)
+        )
 
     @property
     def trials(self) -> list[Trial]:
         """Those that played all days, in the order in which they were first tried."""
         return [self._finished[knobs] for knobs in self._glimpses if knobs in self._finished]
 
-    def _try(self, knobs: Knobs) -> None:
-        knobs = knobs if knobs.reserve else knobs._replace(blend=0.0)
-        if knobs not in self._glimpses:
-            welfare = self.bench.play(self.build(knobs), _GLIMPSE_DAYS)[0].welfare
-            self._glimpses[knobs] = welfare / (self.bench.base[0].welfare.mean() or 1)
+    def _try(self, *settings: Knobs) -> None:
+        def glimpse(method: BoostMethod) -> np.ndarray:
+            welfare = self.bench.play(method, _GLIMPSE_DAYS)[0].welfare
+            return welfare / (self.bench.base[0].welfare.mean() or 1)
+
+        plain = (knobs if knobs.reserve else knobs._replace(blend=0.0) for knobs in settings)
+        new = [knobs for knobs in dict.fromkeys(plain) if knobs not in self._glimpses]
+        at_once = 2 if self.bench.days[-1].day.is_small else 1  # Each plays several days at once.
+        seen = side_by_side(glimpse, map(self.build, new), at_once)
+        self._glimpses.update(zip(new, seen, strict=True))
 
     def _leader(self, limits: Limits) -> Trial:
         """The best trial, after finishing every setting that the search may now depend on."""

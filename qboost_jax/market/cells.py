@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from qboost_jax import pytrees
 from qboost_jax.market.rules import Market
-from qboost_jax.tuning import Tuning, on_cpu
+from qboost_jax.tuning import Tuning, applicable
 
 T = TypeVar("T")
 
@@ -91,7 +91,7 @@ def call(
         sharding = getattr(market.eta, "sharding", None)
         if isinstance(sharding, jax.NamedSharding) and isinstance(sharding.mesh, Mesh):
             mesh = sharding.mesh
-    options = tuple(tuning.items()) if tuning and on_cpu() else ()
+    options = applicable(tuning or {})
     return _compile(function, axes, mesh, market.vectorise, consumed, options)(
         market, *per_cell, *shared
     )

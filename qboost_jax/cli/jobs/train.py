@@ -64,7 +64,7 @@ def run(flags: FlagValues) -> None:
         if comparison.shown_again(saved):
             return
         others = [name for name in names if flags.method not in (name, methods.twin(name))]
-        with meanwhile(lambda: comparison.prepare_all(flags, study, others)):
+        with meanwhile(lambda: comparison.prepare_rivals(flags, experiment, others)):
             progress = _train(flags, study, saved, folder)
             plots.save(plots.loss(flags.method, progress.losses), folder / "loss.png")
             study.adopt(flags.method, progress.state.params)
