@@ -28,7 +28,7 @@ EXACT_GRADIENTS: Tuning = {
 @functools.cache
 def _is_known(name: str, value: str | int) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile({name: value})
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
     except (ValueError, RuntimeError):
         return False
     return True
