@@ -16,6 +16,11 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_WORKERS = 8  # More would wait for the interpreter's lock.
+#: JAX's `with` blocks hold in one thread only, so tasks enter them again.
+_SETTINGS = (
+    "disable_jit", "debug_nans", "debug_infs", "enable_x64", "default_matmul_precision",
+    "default_device",
+)  # fmt: skip
 #: Of this task and of those that started it. Any of them, once set, ends it.
 _STOPS: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
     "stops", default=()
@@ -49,10 +54,15 @@ def _pool(size: int) -> Iterator[Callable[..., Future]]:
     """Gives `submit`. Tasks that are unfinished on leaving are stopped."""
     stop, pool = threading.Event(), ThreadPoolExecutor(size)
     stops = (*_STOPS.get(), stop)
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _SETTINGS}
 
     def run(function: Callable[..., R], *arguments: object) -> R:
         _STOPS.set(stops)
-        return function(*arguments)
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                if getattr(jax.config, f"jax_{name}") != value:
+                    stack.enter_context(getattr(jax, name)(value))
+            return function(*arguments)
 
     try:
         yield lambda *task: pool.submit(run, *task)
@@ -123,8 +133,11 @@ class Memo(Generic[R]):
         self.known: dict[Hashable, R] = {}
         self._locks: dict[Hashable, threading.Lock] = {}
 
+    def lock(self, key: Hashable) -> threading.Lock:
+        return self._locks.setdefault(key, threading.Lock())
+
     def get(self, key: Hashable, make: Callable[[], R]) -> R:
-        with self._locks.setdefault(key, threading.Lock()):
+        with self.lock(key):
             if key not in self.known:
                 self.known[key] = make()
             return self.known[key]
@@ -139,8 +152,8 @@ class once(functools.cached_property[R]):
     def __get__(self, instance: object, owner: type | None = None) -> Any:  # noqa: ANN401
         if instance is None:
             return self
-        known = vars(instance)
-        memo = known.setdefault("_once", Memo())
-        return known.setdefault(
-            str(self.attrname), memo.get(self.attrname, lambda: self.func(instance))
-        )
+        known, name = vars(instance), str(self.attrname)
+        with known.setdefault("_locks", Memo()).lock(name):
+            if name not in known:
+                known[name] = self.func(instance)
+            return known[name]

@@ -209,6 +209,20 @@ def test_threads_keep_order_and_share_what_is_in_the_making():
     assert made == [1]
 
 
+@pytest.mark.usefixtures("two_workers")
+def test_tasks_keep_the_callers_jax_settings():
+    def settings(_):
+        return jax.config.jax_disable_jit, jax.config.jax_default_matmul_precision
+
+    with jax.disable_jit(), jax.default_matmul_precision("highest"):
+        assert threads.side_by_side(settings, range(2)) == [(True, "highest")] * 2
+    assert threads.side_by_side(settings, range(2)) == [(False, None)] * 2
+
+
+def test_compiler_options_that_xla_does_not_know_are_left_out():
+    assert dict(tuning.applicable({"xla_gone": True, **tuning.SMALL_STEPS})) == tuning.SMALL_STEPS
+
+
 def test_days_played_side_by_side_score_as_one_after_another(monkeypatch):
     chosen = {name: qb.baseline(name) for name in ("no_boost", "uniform")}
 

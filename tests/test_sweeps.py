@@ -73,10 +73,9 @@ def test_cells_share_their_optima_and_the_methods_that_ignore_eta(monkeypatch):
     counting("settle_day", plays)
     counting("hindsight", optima)
     study = qb.Study(helpers.market(quality_dynamics="static"), helpers.days([0]))
-    qb.sweep(
-        study, "qboost", [helpers.day()], [0.2, 0.4, 0.6, 0.8], [1], [0], baselines=["no_boost"]
-    )
-    assert (len(plays), len(optima)) == (4 + 1, 1)
+    namesakes = [helpers.day(), dataclasses.replace(helpers.day(502), name="501")]
+    qb.sweep(study, "qboost", namesakes, [0.2, 0.4, 0.6, 0.8], [1], [0], baselines=["no_boost"])
+    assert (len(plays), len(optima)) == (2 * (4 + 1), 2)
 
 
 def test_only_the_methods_said_to_read_eta_depend_on_it():

@@ -2,7 +2,7 @@
 
 import hashlib
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -43,7 +43,7 @@ class DayScorer:
         _check_finite(name, run)
         seen = np.asarray(run.state.history.scores)
         factor = float(market.budget_factor)
-        key, near = (self.day.day.name, hashlib.sha1(seen.data).digest(), factor), None
+        key, near = (hashlib.sha1(seen.data).digest(), factor), None
         start: Hashable = None
         if self._first and self.day.lists_candidates:
             first, first_factor, multipliers = self._first
@@ -62,19 +62,23 @@ def evaluate(
     on_run: Callable[[str, Packed, Run], None] | None = None,
     keep_sales: bool = False,
     markets: Mapping[str, Market] | None = None,
-    optima: Memo[Hindsight] | None = None,
+    optima: Sequence[Memo[Hindsight]] = (),
 ) -> dict[str, list[DayScore]]:
     """Scores every method on every day, a few days at a time if they fit in memory.
 
     `on_run` is called for each method's day, in order; with `keep_sales`, that run has every sale.
     The methods named in `markets` play there instead; those differ from `market` in their bidders.
-    `optima` is as in `DayScorer`.
+    `optima`, if given, has a `DayScorer`'s for each day.
     """
     scores: dict[str, list[DayScore]] = {name: [] for name in methods}
     methods = {name: pytrees.on_device(method) for name, method in methods.items()}
+    shared = iter(optima)
 
-    def play(day: Packed) -> Iterator[tuple[str, Packed, Run, DayScore]]:
-        scorer = DayScorer(day, optima)
+    def scorer_of(day: Day | Packed) -> DayScorer:
+        return DayScorer(day if isinstance(day, Packed) else pack(day, layout), next(shared, None))
+
+    def play(scorer: DayScorer) -> Iterator[tuple[str, Packed, Run, DayScore]]:
+        day = scorer.day
         for name, method in methods.items():
             own = (markets or {}).get(name, market)
             run = settle_day(own, method, day, keep_sales)
@@ -84,11 +88,10 @@ def evaluate(
         return 1 if keep_sales else _days_at_once(day, len(methods))
 
     for at_once, alike in itertools.groupby(days, room):
-        packed = (day if isinstance(day, Packed) else pack(day, layout) for day in alike)
         # Alone, a day hands over each run before it plays the next.
-        whole = play if at_once == 1 else lambda day: list(play(day))
+        whole = play if at_once == 1 else lambda scorer: list(play(scorer))
         for name, day, run, score in itertools.chain.from_iterable(
-            in_order(whole, packed, at_once)
+            in_order(whole, map(scorer_of, alike), at_once)
         ):
             scores[name].append(score)
             if on_run is not None:

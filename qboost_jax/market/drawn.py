@@ -10,6 +10,8 @@ from qboost_jax.market.blocks import Block, Packed
 from qboost_jax.market.rules import Market
 from qboost_jax.spool import Spool
 
+_MOST_SEEDS = 5  # Each takes as much memory as the day itself.
+
 
 def _with_match(seed: int, day: Packed, block: Block) -> Block:
     (panel,) = block.chunks.panels
@@ -25,6 +27,6 @@ def blocks_for(market: Market, day: Packed) -> Iterable[Block]:
     if not replayable or not day.day.is_small or jax.device_count() > 1:
         return day.blocks
     seed, *others = set(np.asarray(market.seed).ravel().tolist())
-    if others:
+    if others or (seed not in day.drawn.known and len(day.drawn.known) >= _MOST_SEEDS):
         return day.blocks
     return day.drawn.get(seed, lambda: [_with_match(seed, day, block) for block in day.blocks])

@@ -63,10 +63,19 @@ def run(flags: FlagValues) -> None:
             if begun := len(list(saved.glob("parts/cell-*"))):
                 runtime.say(f"resuming {begun} of {cells} cells")
             parts = SweepParts(saved / "parts", folder / "parts", flags.checkpoint_seconds)
-            with runtime.progress("cell-days", cells * (len(study.days) + len(days))) as advance:
+            with (
+                runtime.deferred_interrupt() as interrupted,
+                runtime.progress("cell-days", cells * (len(study.days) + len(days))) as advance,
+            ):
+
+                def on_day(cell_days: int) -> None:
+                    advance(cell_days)
+                    if interrupted.is_set():
+                        raise KeyboardInterrupt
+
                 rows = sweep(
                     study, flags.method, days, **axes, revenue_floors=floors, baselines=baselines,
-                    batch=flags.batch, mesh=mesh, vectorise=flags.vectorise, on_day=advance,
+                    batch=flags.batch, mesh=mesh, vectorise=flags.vectorise, on_day=on_day,
                     keeper=parts,
                 )  # fmt: skip
             summary = over_seeds(rows)
