@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 import qboost_jax as qb
@@ -38,10 +39,21 @@ def evaluation(scale: float) -> Figures:
 
 
 def _scan(path: Path, columns: Sequence[str]) -> int:
-    """Arrow's reader on all cores, typing the `columns` as numbers and skipping the rest."""
+    """Arrow's reader on all cores, typing the `columns` as numbers and skipping the rest.
+
+    It is given the file in pieces, since its streaming form parses on one thread.
+    """
     types = dict.fromkeys(columns, "float64")
     wanted = arrow_csv.ConvertOptions(column_types=types, include_columns=columns)
-    return len(arrow_csv.read_csv(path, convert_options=wanted))
+    with path.open("rb") as file, pa.memory_map(str(path)) as mapped:
+        names = arrow_csv.ReadOptions(column_names=file.readline().decode().strip().split(","))
+        rows, whole = 0, mapped.read_buffer()
+        while (start := file.tell()) < whole.size:
+            file.seek(min(start + 2**26, whole.size))
+            file.readline()
+            piece = pa.BufferReader(whole.slice(start, file.tell() - start))
+            rows += len(arrow_csv.read_csv(piece, names, convert_options=wanted))
+    return rows
 
 
 def log(scale: float) -> Figures:
