@@ -1,4 +1,3 @@
-import functools
 import importlib
 import os
 from pathlib import Path
@@ -60,9 +59,9 @@ def shared():
 def default_emitters(monkeypatch):
     """Compiles days as users' runs do, for a test that rests on their rounding."""
     if _OLD_EMITTERS:
-        usual, options = cells._compile, {"xla_cpu_use_fusion_emitters": True}
-        compiled = functools.cache(lambda *key: jax.jit(usual(*key), compiler_options=options))
-        monkeypatch.setattr(cells, "_compile", compiled)
+        usual, options = cells._compile, (("xla_cpu_use_fusion_emitters", True),)
+
+        monkeypatch.setattr(cells, "_compile", lambda *key: usual(*key[:-1], key[-1] + options))
 
 
 @pytest.fixture
