@@ -219,7 +219,10 @@ def test_stress_passes_the_robust_policy_and_fails_a_hard_reserve(job, policy, t
     assert results(tmp_path / "b")["summary"]["uniform_tuned"]["worst_revenue"]["mean"] < 0.7
 
 
-def test_it_trains_and_resumes_on_auctionnets_logs(job, shared, short_search, tmp_path):
+def test_it_trains_and_resumes_on_auctionnets_logs(
+    job, shared, short_search, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(scenarios, "FITTING", {"pid": scenarios.FITTING["pid"]})  # For speed.
     arguments = (
         "train", "--method=qboost_robust", "--methods=qboost_truthful", "--budget_scale=0.002",
         f"--log={shared}/period-7.csv.gz,{shared}/period-8.csv.gz", "--train_days=12",

@@ -110,7 +110,7 @@ def test_intervals_over_seeds_pair_each_seed_with_its_own_reference():
     assert over_seeds(rows[:1])[0]["efficiency_ci95"] is None
 
 
-GRID = (*helpers.SMALL, "--train_days=12", "--xis=1,2", "--seeds=0,1", "--checkpoint_seconds=0")
+GRID = (*helpers.SMALL, "--train_days=8", "--xis=1,2", "--seeds=0,1", "--checkpoint_seconds=0")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

@@ -46,9 +46,10 @@ def _forward(*inputs: Tree) -> tuple[jax.Array, tuple]:
 def _backward(inputs: tuple, cotangent: jax.Array) -> tuple[Tree, None, None]:
     weights, features, seed = inputs
     features, cotangent = jnp.asarray(features).reshape(len(features), -1), cotangent.ravel()
+    # Or XLA would compute it again in each of its uses.
     cotangent = pytrees.in_memory(cotangent, ~jnp.isneginf(cotangent[0]))
     wanted, total = cotangent != 0, len(cotangent)
-    count = wanted.sum(dtype=jnp.float32).astype(jnp.int32)
+    count = wanted.sum(dtype=jnp.float32 if total <= 2**24 else jnp.int32).astype(jnp.int32)
     places = places_of(wanted, total + -total % _TILE).reshape(-1, _TILE)
 
     def add_tile(tile: jax.Array, gradient: Tree) -> Tree:
