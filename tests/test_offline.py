@@ -5,12 +5,13 @@ random ±1 and nothing is paid, but `x` becomes `−a·x`. The second step pays 
 So the best first action is `−x`, which only a learner that looks ahead can find.
 """
 
+import jax
 import numpy as np
 import pytest
 
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
-from qboost_jax.bidders.offline.data import Transitions
-from qboost_jax.bidders.offline.loop import train_agent
+from qboost_jax.bidders.offline.data import Transitions, scaled
+from qboost_jax.bidders.offline.loop import fit, train_agent
 
 STARTS = np.array([[0, -1], [0, 1]], np.float32)
 # BCQ stays within the middle of the logged actions, and IQL averages them with capped weights.
@@ -45,3 +46,16 @@ def test_reinforcement_learners_beat_the_random_policy_that_they_were_shown(name
     )
     returns = -STARTS[:, 1] * np.log(agent(STARTS))  # 0 for the logged policy, 1 at best.
     assert returns.min() > LEAST.get(name, 0.7)
+
+
+def test_td3_bc_holds_its_actor_still_on_the_steps_that_it_skips():
+    _, data = scaled(logged(lambda rng, x: rng.uniform(-1, 1, len(x)), episodes=200))
+    one, two = (fit(ALGORITHMS["td3_bc"], data, jax.random.key(0), steps) for steps in (1, 2))
+    moved = {
+        name: max(
+            jax.tree.leaves(jax.tree.map(lambda a, b: abs(a - b).max(), one[name], two[name]))
+        )
+        for name in one
+    }
+    assert moved["actor"] < 1e-6  # Adam's momentum would move it by 3e-4.
+    assert moved["critics"] > 1e-4

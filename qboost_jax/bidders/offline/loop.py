@@ -57,6 +57,7 @@ class Algorithm(NamedTuple):
       prepare: `(key, data, steps) -> model`, fitted once before the policy.
       policy: picks the networks that bidding needs.
       apply: `((scaler, those networks), raw features) -> multipliers`.
+      actor_every: the actor, its optimiser and all targets move on one step in this many.
     """
 
     init: Callable[[jax.Array, int], Tree]
@@ -64,11 +65,22 @@ class Algorithm(NamedTuple):
     prepare: Callable[[jax.Array, Transitions, int], Tree] = _no_model
     policy: Callable[[Tree], Tree] = _actor_only
     apply: Callable[[Tree, jax.Array], jax.Array] = actor_agent
+    actor_every: int = 1
 
 
 def bellman_target(batch: Transitions, next_value: jax.Array) -> jax.Array:
     """`r + γ V(s')`, with nothing after an episode's end."""
     return jax.lax.stop_gradient(batch.rewards + DISCOUNT * (1 - batch.done) * next_value)
+
+
+def _optimiser(algorithm: Algorithm, networks: Tree, steps: int) -> optax.GradientTransformation:
+    """A zero gradient would not hold the actor still: Adam's momentum would carry it on."""
+    adam, rate = optax.scale_by_adam(), optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.1)
+    if algorithm.actor_every > 1:
+        delayed = optax.conditionally_mask(adam, lambda step: step % algorithm.actor_every == 0)
+        labels = {name: name == "actor" for name in networks}
+        adam = optax.partition({True: delayed, False: adam}, labels)
+    return optax.chain(adam, optax.scale_by_learning_rate(rate))
 
 
 @functools.partial(jax.jit, static_argnames=("algorithm", "steps"))
@@ -77,7 +89,7 @@ def fit(algorithm: Algorithm, data: Transitions, key: jax.Array, steps: int) -> 
     init_key, model_key, loop_key = jax.random.split(key, 3)
     model = algorithm.prepare(model_key, data, steps)
     networks = algorithm.init(init_key, data.states.shape[1])
-    optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, alpha=0.1))
+    optimiser = _optimiser(algorithm, networks, steps)
 
     def update(count: jax.Array, carry: tuple[Tree, Tree, Tree]) -> tuple[Tree, Tree, Tree]:
         networks, target, optimiser_state = carry
@@ -88,7 +100,8 @@ def fit(algorithm: Algorithm, data: Transitions, key: jax.Array, steps: int) -> 
             jax.grad(algorithm.loss)(networks, step), optimiser_state
         )
         networks = optax.apply_updates(networks, changes)
-        return networks, optax.incremental_update(networks, target, _TARGET_RATE), optimiser_state
+        pull = _TARGET_RATE * (count % algorithm.actor_every == 0)
+        return networks, optax.incremental_update(networks, target, pull), optimiser_state
 
     return jax.lax.fori_loop(0, steps, update, (networks, networks, optimiser.init(networks)))[0]
 

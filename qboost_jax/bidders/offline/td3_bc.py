@@ -9,7 +9,6 @@ from qboost_jax.pytrees import Tree
 
 _ALPHA = 2.5  # Weight of the normalised Q against cloning.
 _NOISE, _NOISE_CLIP = 0.1, 0.25
-_ACTOR_EVERY = 2
 
 
 def _init(key: jax.Array, features: int) -> Tree:
@@ -34,7 +33,7 @@ def _loss(networks: Tree, step: Step) -> jax.Array:
     (own_q,) = nets.q_values(step.frozen["critics"][:1], batch.states, action)
     weight = _ALPHA / jax.lax.stop_gradient(jnp.abs(own_q).mean() + 1e-6)
     actor_loss = jnp.mean((action - batch.actions) ** 2 - weight * own_q)
-    return critic_loss + (step.number % _ACTOR_EVERY == 0) * actor_loss
+    return critic_loss + actor_loss
 
 
-TD3_BC = Algorithm(_init, _loss)
+TD3_BC = Algorithm(_init, _loss, actor_every=2)
