@@ -16,16 +16,6 @@ from qboost_jax.theory.verdicts import STATEMENTS, judge
 play = jax.jit(theory.play)
 
 
-@pytest.mark.parametrize(
-    "statement", [s for s in STATEMENTS if s.counterexample], ids=lambda s: s.name
-)
-def test_each_checker_reports_its_counterexample(statement):
-    check = jax.jit(statement.counterexample[1])()
-    assert check.assumptions_held
-    assert not check.holds
-    assert not check.conditions_held
-
-
 def test_the_counterexamples_have_the_documented_figures():
     spent = jax.jit(theory.efficiency_theorem)(counterexamples.spent_budget(), 1.0)
     assert (spent.measured, spent.bound) == pytest.approx((0.01 / 0.4, 2 / 3))
@@ -103,9 +93,19 @@ def test_one_command_gives_every_verdict(job, tmp_path):
     stored = json.loads((tmp_path / "verdicts.json").read_text())
     for statement, found in zip(STATEMENTS, stored["statements"], strict=True):
         assert found["verdict"] in done.out
-        assert found["as_stated"]["instances"] >= 300
-        assert found["verdict"].startswith("refuted by" if statement.counterexample else "holds")
-        assert ("holds if" in found["verdict"]) == (statement.condition is not None)
+        if statement.quantity:  # A count of violations would depend on our constant.
+            assert found["as_stated"] is None
+        else:
+            assert found["as_stated"]["instances"] >= 300
+        if statement.counterexample:
+            assert f"refuted by {statement.counterexample[0]}" in found["verdict"]
+            assert found["counterexample"]["assumptions_held"]
+            assert found["counterexample"]["slack"] < 0
+            assert not found["counterexample"]["conditions_held"]
+        else:
+            assert found["verdict"] == "holds"
+        assert found["verdict"].startswith("holds if") == (statement.condition is not None)
+        assert not statement.condition or found["under_condition"]["instances"] >= 300
     assert stored["exponents"]["static regret"]["plateau"]["exponent"] == pytest.approx(1, abs=0.02)
     assert stored["hindsight"]["100"]["measured"] >= stored["hindsight"]["100"]["bound"] > 0.97
     assert (tmp_path / "regret.png").stat().st_size > 10_000

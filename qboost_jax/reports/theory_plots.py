@@ -18,16 +18,21 @@ def describe(rate: Rate) -> str:
 
 
 def regret_rates(rates: Mapping[str, Mapping[str, Rate]]) -> Figure:
-    figure, axes = panels(2, 2, (7, 4))
-    for panel, (quantity, families) in zip(axes, rates.items(), strict=True):
+    """A panel for each quantity whose exponent the paper states."""
+    claims = {quantity: x for quantity, (_, x) in QUANTITIES.items() if x is not None}
+    names = list(dict.fromkeys(name for families in rates.values() for name in families))
+    figure, axes = panels(-(-len(claims) // 2), 2, (7.5, 3.6))
+    for unused in axes[len(claims) :]:
+        unused.remove()
+    for panel, (quantity, claimed) in zip(axes, claims.items(), strict=False):
         drawn = [
-            (i, *item) for i, item in enumerate(families.items()) if item[1].exponent is not None
+            (names.index(k), k, x) for k, x in rates[quantity].items() if x.exponent is not None
         ]
         for index, family, rate in drawn:
             look = {"color": f"C{index}", "marker": "os^vD"[index % 5], "fillstyle": "none"}
             panel.loglog(rate.horizons, rate.means, label=f"{family}: {describe(rate)}", **look)
         if drawn:
-            horizons, claimed = np.array(drawn[0][2].horizons), QUANTITIES[quantity][1]
+            horizons = np.array(drawn[0][2].horizons)
             start = np.exp(np.mean([np.log(rate.means[0]) for *_, rate in drawn]))
             guide = start * (horizons / horizons[0]) ** claimed
             panel.loglog(horizons, guide, "k:", label=f"the paper's slope: {claimed:.2f}")

@@ -10,14 +10,15 @@ from qboost_jax.theory.efficiency import (
     boost_necessity,
     budget_aware_bound,
     efficiency_theorem,
+    worst_case_necessity,
 )
+from qboost_jax.theory.game import Game, play
 from qboost_jax.theory.ogd import ogd_step_size, ogd_temperature, projected_ogd
 from qboost_jax.theory.regret import (
-    Game,
     dynamic_regret,
     gradient_norm,
     path_variation,
-    play,
+    projected_gradient_norm,
     static_regret,
     welfare_gap,
     windowed_regret,
@@ -38,10 +39,12 @@ __all__ = [
     "ogd_temperature",
     "path_variation",
     "play",
+    "projected_gradient_norm",
     "projected_ogd",
     "smoothness",
     "static_regret",
     "surrogate_gap",
     "welfare_gap",
     "windowed_regret",
+    "worst_case_necessity",
 ]

@@ -11,7 +11,14 @@ from qboost_jax.auction.clearing import run_auction
 from qboost_jax.auction.guarantees import competitive_c, efficiency_bound
 from qboost_jax.auction.welfare import liquid_welfare
 from qboost_jax.errors import InputError
-from qboost_jax.theory.check import Check, Instance, at_least, competitiveness, is_competitive
+from qboost_jax.theory.check import (
+    Check,
+    Instance,
+    at_least,
+    at_most,
+    competitiveness,
+    is_competitive,
+)
 
 _MOST_ALLOCATIONS = 100_000
 
@@ -79,7 +86,10 @@ def boost_bound(instance: Instance, eta: ArrayLike, optimum: ArrayLike | None = 
 
 
 def boost_necessity(instance: Instance, eta: ArrayLike, optimum: ArrayLike | None = None) -> Check:
-    """Proposition 1 as it is worded: efficiency η *needs* `c(η, γ)`-competitive boosts."""
+    """Whether this one instance needs `c(η, γ)`-competitive boosts for efficiency η.
+
+    Most do not, which says nothing against Proposition 1: see `worst_case_necessity`.
+    """
     played = play_auctions(instance)
     return at_least(
         competitiveness(instance.boosts, instance.values + instance.quality),
@@ -87,6 +97,24 @@ def boost_necessity(instance: Instance, eta: ArrayLike, optimum: ArrayLike | Non
         played.within_limits & (_efficiency(instance, played, optimum) >= eta),
         jnp.bool(False),
     )
+
+
+def worst_case(c: ArrayLike, gamma: ArrayLike = 1.0, epsilon: float = 1e-5) -> Instance:
+    """An equilibrium whose efficiency is within about `epsilon` of Theorem 1's bound.
+
+    The first advertiser wins a value of 1 for nothing, and spends that slack on an impression worth
+    `epsilon` to it and `1 / (c + γ)` to the second. It needs `γ ≤ 1` and `c + γ > 0`.
+    """
+    values = jnp.array([[1, 0], [epsilon, 1 / (jnp.asarray(c) + gamma)]])
+    bids, boosts = values * jnp.array([2 / epsilon, gamma]), (values - values.min(1)[:, None]) * c
+    return Instance(values, jnp.zeros_like(values), bids, boosts, jnp.full(2, jnp.inf))
+
+
+def worst_case_necessity(eta: ArrayLike, gamma: ArrayLike, c: ArrayLike) -> Check:
+    """Proposition 1 as a rule for a guarantee: under `c(η, γ)`, some market falls short of η."""
+    theorem = efficiency_theorem(worst_case(c, gamma), c)
+    weaker = theorem.conditions_held & (c < competitive_c(eta, gamma))
+    return at_most(theorem.measured, eta, weaker, weaker)
 
 
 def budget_aware_bound(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from qboost_jax import draws
 from qboost_jax.boosts.projections import project_c_competitive
 from qboost_jax.theory.check import Instance
-from qboost_jax.theory.regret import Game
+from qboost_jax.theory.game import Game
 
 IMPRESSIONS, ADVERTISERS, HORIZON = 3, 3, 64
 #: Enough coordinates for either kind of instance.
@@ -48,13 +48,18 @@ def draw_instance(point: jax.Array, truthful: bool, budgeted: bool, priced: bool
     return Drawn(Instance(values, quality, bids, boosts, budgets), mu, c, 10 ** (3 * tau - 2.5))
 
 
-def draw_game(point: jax.Array, truthful: bool, horizon: int = HORIZON) -> Game:
-    """Each advertiser bids a level of its own, between 0.25 and 4 times its value, with noise."""
+def draw_game(
+    point: jax.Array, truthful: bool, horizon: int = HORIZON, steady: bool = False
+) -> Game:
+    """Each advertiser bids a level of its own, from 0.25 to 4 times its value.
+
+    There is noise around that level, unless the bids are `steady`.
+    """
     row = (ADVERTISERS,)
     v, q, level, start, (c, room, noise, seed) = _pieces(point, row, row, row, row, (4,))
     values, quality, c = 0.1 + 2 * v, 0.5 * q, 2 * c**2
     bits = draws.fold(seed * 2**20, jnp.arange(horizon)[:, None], jnp.arange(ADVERTISERS))
-    ratios = jnp.exp(2.8 * (level - 0.5) + 0.5 * noise * draws.normal(bits))
+    ratios = jnp.exp(2.8 * (level - 0.5) + 0.5 * (not steady) * noise * draws.normal(bits))
     cap = c * jnp.ptp(values + quality) + 0.5 + 8 * room
     return Game(
         values, quality, values * (jnp.ones_like(ratios) if truthful else ratios), c, cap, start

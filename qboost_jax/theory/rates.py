@@ -10,20 +10,52 @@ import numpy as np
 
 from qboost_jax import pytrees
 from qboost_jax.theory import counterexamples, regret
+from qboost_jax.theory.check import Check
+from qboost_jax.theory.counterexamples import PAPER_ETA
+from qboost_jax.theory.game import Game, Played, play
 from qboost_jax.theory.generators import DIMENSIONS, draw_game
 
 HORIZONS = (256, 1024, 4096, 16384)
-#: Each quantity's checker, and the exponent of T that the paper claims for it.
-QUANTITIES = {
+_TAU = 0.5  # Of the random games that hold it constant.
+
+
+def _beyond_drift(played: Played) -> Check:
+    """Theorem 5 allows `V_T` on top of `T^(2/3)`, so it is their sum that regret must outgrow."""
+    check = regret.dynamic_regret(played)
+    allowed = len(played.losses) ** (2 / 3) + regret.path_variation(played)
+    measured, bound = check.measured / allowed, check.bound / allowed
+    return check._replace(measured=measured, bound=bound, slack=bound - measured)
+
+
+def _drift(played: Played) -> Check:
+    return regret.dynamic_regret(played)._replace(measured=regret.path_variation(played))
+
+
+#: Each quantity's checker, and the exponent of T that the paper claims for it, if any.
+QUANTITIES: dict[str, tuple[Callable[[Played], Check], float | None]] = {
     "static regret": (regret.static_regret, 2 / 3),
     "mean squared gradient norm": (regret.gradient_norm, -1 / 3),
+    "the same, projected": (regret.projected_gradient_norm, -1 / 3),
     "mean welfare gap": (regret.welfare_gap, -1 / 3),
-    "dynamic regret": (regret.dynamic_regret, 2 / 3),
+    "dynamic regret": (regret.dynamic_regret, None),
+    "V_T": (_drift, None),
+    "dynamic regret / (T^(2/3) + V_T)": (_beyond_drift, 0),
 }
-TRAPS: dict[str, Callable[[int], regret.Game]] = {
-    "plateau": counterexamples.plateau,
-    "local_minimum": counterexamples.local_minimum,
-    "tie_at_the_cap": counterexamples.tie_at_the_cap,
+#: All at the paper's own `c`.
+TRAPS: dict[str, Callable[[int], Game]] = {
+    "plateau": functools.partial(counterexamples.plateau, eta=PAPER_ETA),
+    "local_minimum": functools.partial(counterexamples.local_minimum, eta=PAPER_ETA),
+    "tie_at_the_cap": functools.partial(counterexamples.tie_at_the_cap, eta=PAPER_ETA, tau=0.1),
+    "seesaw": counterexamples.seesaw,
+    "spent_all_day": counterexamples.spent_all_day,
+    "drifting_trap": counterexamples.drifting_trap,
+}
+#: Whether bids are truthful, whether they are steady, and τ.
+_RANDOM = {
+    "random, truthful bids": (True, False, None),
+    "random, other bids": (False, False, None),
+    f"random, other bids, τ = {_TAU}": (False, False, _TAU),
+    f"random, steady bids, τ = {_TAU}": (False, True, _TAU),
 }
 _RESAMPLES = 2000
 _ROUNDING = 1e-6  # Smaller means are float32 noise.
@@ -52,31 +84,46 @@ def fit_rate(horizons: Sequence[int], measured: np.ndarray, seed: int = 0) -> Ra
 
 @jax.jit
 @jax.vmap
-def _measure(game: regret.Game) -> jax.Array:
-    played = regret.play(game)
-    return jnp.stack([checker(played).measured for checker, _ in QUANTITIES.values()])
+def _measure(game: Game) -> tuple[jax.Array, jax.Array]:
+    played = play(game)
+    checks = [checker(played) for checker, _ in QUANTITIES.values()]
+    return jnp.stack([x.measured for x in checks]), jnp.stack([x.assumptions_held for x in checks])
+
+
+def rates_of(
+    games: Callable[[int], Game], horizons: Sequence[int] = HORIZONS, seed: int = 0
+) -> dict[str, Rate]:
+    """Each quantity's rate, over those of a stack of games that meet its claim's assumptions."""
+    measured, assumed = map(np.array, zip(*(_measure(games(t)) for t in horizons), strict=True))
+    return {
+        quantity: fit_rate(horizons, measured[:, counts, index].astype(np.float64), seed)
+        for index, quantity in enumerate(QUANTITIES)
+        if (counts := assumed[..., index].all(axis=0)).any()
+    }
+
+
+@functools.cache
+def trap_rates(name: str, horizons: tuple[int, ...] = HORIZONS) -> dict[str, Rate]:
+    return rates_of(lambda horizon: pytrees.stack([TRAPS[name](horizon)]), horizons)
 
 
 def measure_rates(
     horizons: Sequence[int] = HORIZONS, games: int = 200, seed: int = 0
 ) -> dict[str, dict[str, Rate]]:
-    """Each quantity's rate on random games and on the counterexamples."""
+    """By quantity, then by kind of random game or by counterexample."""
     points = jnp.asarray(np.random.default_rng(seed).random((games, DIMENSIONS)), jnp.float32)
 
-    def random_games(truthful: bool, horizon: int) -> regret.Game:
-        return jax.jit(jax.vmap(lambda point: draw_game(point, truthful, horizon)))(points)
+    def random_games(truthful: bool, steady: bool, tau: float | None, horizon: int) -> Game:
+        def draw(point: jax.Array) -> Game:
+            return draw_game(point, truthful, horizon, steady)._replace(tau=tau)
 
-    def alone(trap: Callable[[int], regret.Game], horizon: int) -> regret.Game:
-        return pytrees.stack([trap(horizon)])
+        return jax.jit(jax.vmap(draw))(points)
 
     families = {
-        "random, truthful bids": functools.partial(random_games, True),
-        "random, other bids": functools.partial(random_games, False),
-        **{name: functools.partial(alone, trap) for name, trap in TRAPS.items()},
+        name: rates_of(functools.partial(random_games, *kind), horizons, seed)
+        for name, kind in _RANDOM.items()
+    } | {name: trap_rates(name, tuple(horizons)) for name in TRAPS}
+    return {
+        quantity: {name: found[quantity] for name, found in families.items() if quantity in found}
+        for quantity in QUANTITIES
     }
-    rates: dict[str, dict[str, Rate]] = {quantity: {} for quantity in QUANTITIES}
-    for family, make in families.items():
-        measured = np.array([_measure(make(horizon)) for horizon in horizons], np.float64)
-        for index, quantity in enumerate(QUANTITIES):
-            rates[quantity][family] = fit_rate(horizons, measured[..., index], seed)
-    return rates

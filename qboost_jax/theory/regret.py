@@ -1,95 +1,18 @@
-"""Theorems 3 to 5 and Corollary 1, on projected OGD played through a sequence of bids.
+"""Theorems 3 to 5 and Corollary 1, on a game that has been played.
 
-These are O(·) claims. Each checker puts a constant in front of the rate, one that is provable when
-scores follow worth, so a single violation shows little: the fitted exponents in `rates` decide.
+These are O(·) claims, so only growth with T can refute them, which `rates` measures.
+A checker's bound has the constant that docs/theory.md proves where `conditions_held`.
 """
 
-import itertools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-import optax
 
-from qboost_jax.auction.clearing import run_auction
-from qboost_jax.auction.welfare import soft_welfare
-from qboost_jax.boosts.projections import project_euclidean
-from qboost_jax.theory.check import Check, at_most, scores_follow_worth
-from qboost_jax.theory.ogd import ogd_step_size, ogd_temperature, projected_ogd
-
-_MOST_COMPARATORS = 256
-_MOST_LEVELS = 17
-
-
-class Game(NamedTuple):
-    """One impression, auctioned T times. Only the bids change, so the feasible set is fixed."""
-
-    values: jax.Array  # [n], n ≥ 2
-    quality: jax.Array  # [n]
-    bids: jax.Array  # [T, n]
-    c: jax.Array | float
-    cap: jax.Array | float  # on boosts; without it the set has no diameter
-    start: jax.Array  # [n] projected to give the first boosts
-    tau: jax.Array | float | None = None  # by default the paper's T^(-1/3)
-
-
-class Played(NamedTuple):
-    """Projected OGD's path through a game, beside a grid of fixed feasible boosts."""
-
-    boosts: jax.Array  # [T, n]
-    losses: jax.Array  # [T]
-    gradients: jax.Array  # [T, n]
-    shortfalls: jax.Array  # [T] of the hard welfare from the best advertiser's
-    comparators: jax.Array  # [k, n]
-    comparator_losses: jax.Array  # [T, k]
-    worth: jax.Array  # [n]
-    provable: jax.Array  # scores followed worth, and τ ≤ T^(-1/3)
-
-
-def _comparators(worth: jax.Array, c: jax.Array | float, room: jax.Array) -> jax.Array:
-    """Feasible boosts on a grid, with the top one at the cap, where it is always best."""
-    middle = len(worth) - 2
-    levels = max(
-        k
-        for k in range(2, _MOST_LEVELS + 1)
-        if k == 2 or math.comb(k + middle - 1, middle) <= _MOST_COMPARATORS
-    )
-    steps = itertools.combinations_with_replacement(np.linspace(0, 1, levels), middle)
-    residuals = jnp.array([(0, *step, 1) for step in steps])
-    return c * (worth - worth.min()) + room * residuals[:, jnp.argsort(jnp.argsort(worth))]
-
-
-def play(game: Game) -> Played:
-    """Runs projected OGD with the paper's step size."""
-    values, quality, worth = game.values[None], game.quality[None], game.values + game.quality
-    horizon, advertisers = game.bids.shape
-    tau = ogd_temperature(horizon) if game.tau is None else game.tau
-    room = jnp.maximum(game.cap - game.c * jnp.ptp(worth), 0)
-    optimiser = projected_ogd(
-        ogd_step_size(horizon, room * (advertisers - 1) ** 0.5, tau), game.cap
-    )
-    feasible_set = {"values": values, "quality": quality, "c": game.c}
-
-    def loss(boosts: jax.Array, bids: jax.Array) -> jax.Array:
-        return -soft_welfare(values, bids[None], quality, boosts, tau)
-
-    def one_round(boosts: jax.Array, bids: jax.Array) -> tuple[jax.Array, tuple]:
-        value, gradient = jax.value_and_grad(loss)(boosts, bids)
-        change, _ = optimiser.update(gradient, optimiser.init(boosts), boosts, **feasible_set)
-        return jnp.asarray(optax.apply_updates(boosts, change)), (boosts[0], value, gradient[0])
-
-    first = project_euclidean(game.start[None], values, quality, game.c, game.cap)
-    _, (boosts, losses, gradients) = jax.lax.scan(one_round, first, game.bids)
-    winner, _ = run_auction(game.bids, quality, boosts)
-    comparators = _comparators(worth, game.c, room)
-    fixed = jax.vmap(jax.vmap(loss, (0, None)), (None, 0))(comparators[:, None], game.bids)
-    provable = scores_follow_worth(game.bids + quality + boosts, worth)
-    provable &= tau <= ogd_temperature(horizon) * (1 + 1e-6)
-    return Played(
-        boosts, losses, gradients, worth.max() - worth[winner], comparators, fixed, worth, provable
-    )
+from qboost_jax.theory.check import Check, at_most
+from qboost_jax.theory.game import Game as Game
+from qboost_jax.theory.game import Played
+from qboost_jax.theory.game import play as play
 
 
 def _rate(played: Played, exponent: float) -> float:
@@ -99,7 +22,7 @@ def _rate(played: Played, exponent: float) -> float:
 
 
 def _check(played: Played, measured: jax.Array, bound: jax.Array | float) -> Check:
-    return at_most(measured, bound, jnp.bool(True), played.provable)
+    return at_most(measured, bound, played.well_posed, played.provable)
 
 
 def windowed_regret(played: Played, window: int | None = None) -> jax.Array:
@@ -123,16 +46,37 @@ def static_regret(played: Played) -> Check:
 
 
 def gradient_norm(played: Played) -> Check:
-    """Theorem 4: the mean of `‖∇f_t‖²` is `O(T^(-1/3))`; the constant is `n² / (top lead in r)`."""
+    """Theorem 4: the mean of `‖∇f_t‖²` is `O(T^(-1/3))`. Its proof holds τ constant.
+
+    The bound's constant is `n² / (top lead in r)`.
+    """
     horizon, advertisers = played.boosts.shape
     runner_up, top = jnp.sort(played.worth)[-2:]
     bound = advertisers**2 * horizon ** (-1 / 3) / jnp.maximum(top - runner_up, 1e-20)
-    return _check(played, (played.gradients**2).sum(axis=1).mean(), bound)
+    measured = (played.gradients**2).sum(axis=1).mean()
+    return at_most(measured, bound, played.well_posed & played.constant_tau, played.provable)
+
+
+def projected_gradient_norm(played: Played) -> Check:
+    """Theorem 4 for the part of the gradient that the feasible set lets through.
+
+    With one loss in all rounds, each step gains half the step size times its square. The mean is
+    then at most `2 (r_max − r_min) / (step size × T)`, which is the paper's rate.
+    """
+    step = jnp.maximum(played.step_size, 1e-10)
+    measured = ((played.moves / step) ** 2).sum(axis=1).mean()
+    bound = 2 * jnp.ptp(played.worth) / (step * len(played.moves))
+    return at_most(measured, bound, played.well_posed & played.constant_tau, played.descends)
 
 
 def welfare_gap(played: Played) -> Check:
-    """Corollary 1: the mean shortfall from the optimal welfare is `O(T^(-1/3))`."""
-    return _check(played, played.shortfalls.mean(), _rate(played, -1 / 3))
+    """Corollary 1: the mean shortfall from the best liquid welfare is `O(T^(-1/3))`."""
+    return at_most(
+        played.liquid_shortfall / len(played.losses),
+        _rate(played, -1 / 3),
+        played.well_posed & played.scheduled_tau,
+        played.provable & ~played.budgets_bind,
+    )
 
 
 def dynamic_regret(played: Played) -> Check:

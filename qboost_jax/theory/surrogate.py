@@ -26,8 +26,8 @@ def surrogate_gap(instance: Instance, tau: ArrayLike, c: ArrayLike = 0.0) -> Che
     return check._replace(slack=jnp.minimum(check.slack, gap))
 
 
-def smoothness(instance: Instance, tau: ArrayLike) -> Check:
-    """The claim that the surrogate is `1/τ`-smooth, tried on its Hessian at the instance's boosts.
+def smoothness(instance: Instance, tau: ArrayLike, c: ArrayLike = 0.0) -> Check:
+    """The claim that the surrogate is `1/τ`-smooth, tried on its Hessian at c-competitive boosts.
 
     What holds is `(r_max − r_min) / (2 τ²)`, so the claim needs `r_max − r_min ≤ 2 τ`.
     """
@@ -36,6 +36,7 @@ def smoothness(instance: Instance, tau: ArrayLike) -> Check:
         hessian = jax.hessian(lambda z: soft_welfare(v[None], b[None], q[None], z[None], tau))(z)
         return jnp.abs(jnp.linalg.eigvalsh(hessian)).max()
 
-    spread = jnp.ptp(instance.values + instance.quality, axis=1).max()
+    worth = instance.values + instance.quality
     measured = jax.vmap(curvature)(*instance[:4]).max()
-    return at_most(measured, 1 / jnp.asarray(tau), jnp.bool(True), spread <= 2 * tau)
+    assumed = is_competitive(instance.boosts, worth, c) & (jnp.asarray(tau) > 0)
+    return at_most(measured, 1 / jnp.asarray(tau), assumed, jnp.ptp(worth, axis=1).max() <= 2 * tau)

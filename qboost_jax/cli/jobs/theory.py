@@ -46,12 +46,9 @@ def _report(verdicts: list[Verdict], fitted: dict, hindsight: dict[float, Check]
     width = max(len(verdict.statement.name) for verdict in verdicts)
     searches = [[v.statement.name, _counts(v.as_stated), _counts(v.repaired)] for v in verdicts]
     exponents = [
-        [
-            quantity,
-            f"{rates.QUANTITIES[quantity][1]:.2f}",
-            *map(theory_plots.describe, families.values()),
-        ]
-        for quantity, families in fitted.items()
+        [f"{quantity}: {family}", "-" if x is None else f"{x:.2f}", theory_plots.describe(rate)]
+        for quantity, (_, x) in rates.QUANTITIES.items()
+        for family, rate in fitted[quantity].items()
     ]
     guarantees = [
         [
@@ -64,7 +61,7 @@ def _report(verdicts: list[Verdict], fitted: dict, hindsight: dict[float, Check]
     ]
     sections = (
         Table(["violations", "as stated", "under the condition"], searches),
-        Table(["exponent of T", "claimed", *next(iter(fitted.values()))], exponents),
+        Table(["exponent of T", "claimed", "fitted"], exponents),
         Table(["hindsight μ, day 501", "bound %", "efficiency %", "assumptions held"], guarantees),
     )
     lines = "\n".join(f"{v.statement.name:{width}}  {v.text}" for v in verdicts)
@@ -80,7 +77,7 @@ def run(flags: FlagValues) -> None:
         verdicts = []
         with runtime.progress("checking", len(STATEMENTS) + 1) as advance:
             for statement in STATEMENTS:
-                verdicts.append(judge(statement, flags.instances, flags.seed))
+                verdicts.append(judge(statement, flags.instances, flags.seed, horizons))
                 advance(note=statement.name)
             fitted = rates.measure_rates(horizons, flags.games, flags.seed)
             hindsight = hindsight_checks(auctionnet_day(501, 20_000), _STRENGTHS, flags.seed)
