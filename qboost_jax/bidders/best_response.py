@@ -48,7 +48,7 @@ def _revise(params: Response, view: View) -> tuple[Response, jax.Array]:
     return Response(level, step, remembered), jnp.abs(level - params.level)
 
 
-def best_response(advertisers: int) -> Bidder:
-    """Starts truthful and keeps one multiplier for a whole day, revising it between replays."""
+def best_response(advertisers: int, start: float = 0.0) -> Bidder:
+    """Keeps one multiplier for a whole day, from `CPA × e^start`, revising it between replays."""
     zeros = jnp.zeros(advertisers, jnp.float32)
-    return Bidder(no_state, _step, Response(zeros, zeros + _FIRST_STEP, zeros), _revise)
+    return Bidder(no_state, _step, Response(zeros + start, zeros + _FIRST_STEP, zeros), _revise)

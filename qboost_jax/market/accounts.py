@@ -46,9 +46,13 @@ class Accounts(NamedTuple):
         return float(self.cpas @ self.conversions) - self.revenue
 
     @property
+    def over_roi(self) -> np.ndarray:
+        """Whether each paid more than CPA × the expected conversions that it won."""
+        return self.spend > self.cpas * self.conversions * (1 + _ROI_TOLERANCE)
+
+    @property
     def roi_violations(self) -> int:
-        """Advertisers who paid more than CPA × the expected conversions that they won."""
-        return int((self.spend > self.cpas * self.conversions * (1 + _ROI_TOLERANCE)).sum())
+        return int(self.over_roi.sum())
 
     @property
     def roi_excess(self) -> float:
