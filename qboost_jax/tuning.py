@@ -1,11 +1,12 @@
 """Options for XLA's CPU backend, for the loops that its defaults do not suit."""
 
 import functools
-from collections.abc import Mapping
-from typing import TypeAlias
+from collections.abc import Callable, Mapping
+from typing import TypeAlias, TypeVar
 
 import jax
 
+R = TypeVar("R")
 Tuning: TypeAlias = Mapping[str, str | int]
 
 #: For a loop of short steps. Sharing each among threads gains little, and holds up the other days
@@ -37,6 +38,22 @@ def _is_known(name: str, value: str | int) -> bool:
 def applicable(tuning: Tuning) -> tuple[tuple[str, str | int], ...]:
     """Its items, on a CPU, but for options that this release of XLA no longer has."""
     return tuple(item for item in tuning.items() if _is_known(*item)) if on_cpu() else ()
+
+
+def tuned_jit(
+    tuning: Tuning, static_argnames: str | None = None
+) -> Callable[[Callable[..., R]], Callable[..., R]]:
+    """`jax.jit` with what is `applicable`, found at the first call: importing starts no backend."""
+
+    def decorate(function: Callable[..., R]) -> Callable[..., R]:
+        @functools.cache
+        def compiled() -> Callable[..., R]:
+            options = dict(applicable(tuning)) or None
+            return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+
+        return functools.wraps(function)(lambda *given, **named: compiled()(*given, **named))
+
+    return decorate
 
 
 def on_cpu() -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from qboost_jax.auction.candidates import add_rows, holders_of, of_rows
 from qboost_jax.auction.clearing import Auction, of_winner, per_advertiser, rank
-from qboost_jax.tuning import SMALL_STEPS
+from qboost_jax.tuning import SMALL_STEPS, tuned_jit
 
 
 class Optimum(NamedTuple):
@@ -45,7 +45,7 @@ def won_in(chunk: Slab, multipliers: jax.Array, auction: Auction) -> Won:
     return Won(holders_of(winner, chunk.advertisers), *amounts)
 
 
-@functools.partial(jax.jit, static_argnames="auction", compiler_options=SMALL_STEPS)
+@tuned_jit(SMALL_STEPS, static_argnames="auction")
 def winners(slab: Slab, multipliers: jax.Array, auction: Auction) -> Won:
     """What ranking on `μ v + q` gives to whom."""
     return jax.lax.map(lambda chunk: won_in(chunk, multipliers, auction), slab)

@@ -22,7 +22,7 @@ MAX_SLOTS = 16
 
 
 def usual_weights(slots: int) -> tuple[float, ...]:
-    """1, 0.8 and 0.6, and then three quarters of the one before."""
+    """AuctionNet's slot coefficients, 1, 0.8 and 0.6, and then three quarters of the one before."""
     return tuple([1, 0.8, 0.6][min(s, 2)] * 0.75 ** max(s - 2, 0) for s in range(slots))
 
 

@@ -5,7 +5,6 @@ gives a lower bound, and the same pass evaluates the dual of `optimum.py` at μ 
 Each advertiser's μ then takes a Newton step of its own, and the temperature falls with the gap.
 """
 
-import functools
 import itertools
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -19,7 +18,7 @@ from qboost_jax import pytrees
 from qboost_jax.auction.allocation import Optimum, Slab
 from qboost_jax.auction.candidates import look_up
 from qboost_jax.auction.clearing import Auction, rank
-from qboost_jax.tuning import SMALL_STEPS
+from qboost_jax.tuning import SMALL_STEPS, tuned_jit
 
 TOLERANCE = 1.5e-3
 _ROUNDING = 2e-5  # Bounds widen by this share, to cover each slab's float32 sums.
@@ -54,7 +53,7 @@ def feasible_exposure(logits: jax.Array, auction: Auction) -> jax.Array:
     return exposure
 
 
-@functools.partial(jax.jit, static_argnames="auction", compiler_options=SMALL_STEPS)
+@tuned_jit(SMALL_STEPS, static_argnames="auction")
 def _share_out(
     slab: Slab, multipliers: jax.Array, tau: jax.Array, auction: Auction
 ) -> tuple[jax.Array, jax.Array]:

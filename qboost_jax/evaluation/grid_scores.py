@@ -38,7 +38,7 @@ class GridScorer:
         floors: Sequence[float | None],
     ) -> None:
         self.study, self.days, self.names, self.floors = study, days, names, floors
-        self._optima: dict[tuple, list[Memo[Hindsight]]] = {}
+        self._optima: Memo[list[Memo[Hindsight]]] = Memo()
         self._shared: Memo[Scores] = Memo()
 
     @once
@@ -58,7 +58,7 @@ class GridScorer:
                 chosen[labels[name, floor]] = cell.method(name, floor)
         if not chosen:
             return {}
-        optima = self._optima.setdefault((point.xi, point.seed), [Memo() for _ in self.days])
+        optima = self._optima.get((point.xi, point.seed), lambda: [Memo() for _ in self.days])
         scores = evaluate(chosen, cell.market, self._packed, cell.layout, optima=optima)
         return {key: scores[label] for key, label in labels.items()}
 

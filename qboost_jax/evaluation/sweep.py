@@ -73,12 +73,12 @@ class _Sweep:
         latest, kept_at = None, time.monotonic()
         days = stacks.train_stack(self.name, [*studies.values()], self.mesh, self.vectorise, done)
         try:
-            for latest in days:
+            for day, latest in enumerate(days, days_done + 1):
                 self.on_day(len(studies))
                 due = keeper is not None and time.monotonic() - kept_at >= keeper.every_seconds
                 if self.across_processes:  # Gathering the cells takes all processes at once.
                     due = bool(multihost_utils.broadcast_one_to_all(due))
-                if due:
+                if due and day < len(self.study.days):
                     keep(latest)
                     kept_at = time.monotonic()
         except (KeyboardInterrupt, threads.Stopped):

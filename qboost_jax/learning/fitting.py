@@ -107,17 +107,20 @@ class KnobSearch:
         self._glimpses.update(zip(new, seen, strict=True))
 
     def _leader(self, limits: Limits) -> Trial:
-        """The best trial, after finishing every setting that the search may now depend on."""
+        return max(self.trials, key=lambda trial: trial.rank(limits))
+
+    def _finish_contenders(self, limits: Limits) -> None:
+        """Plays all days for every setting that the search may now depend on."""
         while True:
             trials = self.trials
-            leader = max(trials, key=lambda trial: trial.rank(limits), default=None)
+            leader = self._leader(limits) if trials else None
             waiting = [knobs for knobs in self._glimpses if knobs not in self._finished]
             # Where a limit binds, a poor setting may be the nearest to it, or show the way to it.
             if leader and leader.rank(limits) >= (0, max(trial.merit for trial in trials)):
                 ahead = self._glimpses[leader.knobs]
                 waiting = [k for k in waiting if not _hopeless(self._glimpses[k] - ahead)]
-            if leader and not waiting:
-                return leader
+            if not waiting:
+                return
             knobs = max(waiting, key=lambda knobs: self._glimpses[knobs].mean())
             self._finished[knobs] = Trial(knobs, self.bench.compare(self.build(knobs))[0])
 
@@ -154,11 +157,13 @@ class KnobSearch:
         """The most welfare within the limits; failing that, the nearest to them."""
         rng, used = np.random.default_rng(int(self.bench.markets[0].seed)), set[tuple[int, int]]()
         rounds = _REFINEMENTS if limits != Limits() else _REFINEMENTS // 2
+        self._finish_contenders(limits)
         for radius in np.geomspace(1, 0.2, rounds):
             self._try_place(self._place(self._leader(limits)) + radius * rng.normal(size=3))
-            self._leader(limits)
+            self._finish_contenders(limits)
             if (place := self._towards_limits(limits, used)) is not None:
                 self._try_place(place)
+                self._finish_contenders(limits)
         return self._leader(limits)._replace(limits=limits)
 
 

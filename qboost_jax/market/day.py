@@ -123,6 +123,7 @@ def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool =
     """
     day = as_read_by(method, day)
     terms, kept = day.terms_on_device, []
+    tuning = SMALL_STEPS if day.lists_candidates else getattr(method.step, "tuning", ONE_THREAD)
     state = cells.call(tick.start_day, market, method, shared=(terms,))
     for number, block in enumerate(drawn.blocks_for(market, day)):
         stop_if_asked()
@@ -133,16 +134,7 @@ def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool =
             jax.block_until_ready(state.scores)
         sales = blank_sales(market, block) if keep_sales else None
         state, sales = cells.call(
-            advance,
-            market,
-            method,
-            state,
-            sales,
-            shared=(terms, block),
-            consumed=2,
-            tuning=SMALL_STEPS
-            if day.lists_candidates
-            else getattr(method.step, "tuning", ONE_THREAD),
+            advance, market, method, state, sales, shared=(terms, block), consumed=2, tuning=tuning
         )
         if sales:
             kept.append(sales)

@@ -4,7 +4,6 @@
 keyed by seed, day, tick and impression, so every method meets the same users.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from qboost_jax.auction.clearing import of_winner
 from qboost_jax.market.blocks import Chunk, Summary, Terms
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.rules import Market, seed_for
-from qboost_jax.tuning import SMALL_STEPS
+from qboost_jax.tuning import SMALL_STEPS, tuned_jit
 
 TOP_SCORE = 50.0
 MEAN_MATCH, MATCH_SPREAD = 25.0, 10.0
@@ -71,7 +70,7 @@ def _match(seed: jax.Array, terms: Terms, place: Place) -> jax.Array:
     return jnp.clip(MEAN_MATCH + MATCH_SPREAD * noise, 0, TOP_SCORE)
 
 
-@functools.partial(jax.jit, compiler_options=SMALL_STEPS)
+@tuned_jit(SMALL_STEPS)
 def matches(seed: jax.Array, terms: Terms, chunks: Chunk) -> jax.Array:
     """`Panel.match` for a dense block, given the market's seed."""
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from qboost_jax import threads
 from qboost_jax.cli.benchmarks.timing import Figures
-from qboost_jax.tuning import SMALL_STEPS, Tuning, on_cpu
+from qboost_jax.tuning import SMALL_STEPS, Tuning, tuned_jit
 
 _TURNS = 200
 _SMALL, _ACTIVATIONS = 2**15, 32 * 48 * 256  # Floats: well within a core's cache, and a chunk's.
 
 
-def _passes(size: int, options: Tuning | None) -> Callable[[], jax.Array]:
+def _passes(size: int, options: Tuning) -> Callable[[], jax.Array]:
     """A loop of cheap passes over three arrays, like those between the network's products."""
 
     def loop(arrays: tuple) -> tuple:
@@ -24,7 +24,7 @@ def _passes(size: int, options: Tuning | None) -> Callable[[], jax.Array]:
             0, _TURNS, lambda _, x: (jnp.maximum(x[0] * x[1] + x[2], 0), *x[1:]), arrays
         )
 
-    compiled = jax.jit(loop, compiler_options=dict(options or {}) if on_cpu() else None)
+    compiled = tuned_jit(options)(loop)
     arrays = tuple(jnp.full(size, x) for x in (1.0, 0.5, 0.25))
     return lambda: compiled(arrays)[0]
 
@@ -37,7 +37,7 @@ def probes() -> dict[str, Callable[[], object]]:
         "product": lambda: multiply(square, square),
         "small": _passes(_SMALL, SMALL_STEPS),
         "large": _passes(_ACTIVATIONS, SMALL_STEPS),
-        "shared": _passes(_ACTIVATIONS, None),
+        "shared": _passes(_ACTIVATIONS, {}),
     }
 
 

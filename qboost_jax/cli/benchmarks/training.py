@@ -6,13 +6,10 @@ import itertools
 import time
 from collections.abc import Callable
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 import qboost_jax as qb
 from qboost_jax.bidders.cpa import cpa
-from qboost_jax.boosts.network import BoostNetwork
 from qboost_jax.cli.benchmarks.problem import layers, make_problem
 from qboost_jax.cli.benchmarks.step import TICK, best_chunk
 from qboost_jax.cli.benchmarks.timing import (
@@ -30,17 +27,8 @@ _SEEDS = 3
 
 
 def floors(scale: float) -> Figures:
-    """The least that the network's arithmetic and a day's normals could take here."""
-    square = jnp.ones((2048, 2048))
-    multiply = jax.jit(jnp.matmul)
-    throughput = 2 * len(square) ** 3 / timed(lambda: multiply(square, square))[0]
-    widths = (4, *BoostNetwork().hidden, 1)
-    forward = 2 * 48 * TICK * scale * sum(np.multiply(widths[:-1], widths[1:]))
-    return {
-        "matrix multiply, GFLOP/s": throughput / 1e9,
-        "one step's products (forward and backward), ms": 3e3 * forward / throughput,
-        "a day's normals in NumPy, s": normals_seconds(scale),
-    }
+    """The least that a day's traffic could take here. `step` has the network's own floor."""
+    return {"a day's normals in NumPy, s": normals_seconds(scale)}
 
 
 def normals_seconds(scale: float) -> float:

@@ -14,7 +14,7 @@ import qboost_jax as qb
 from qboost_jax.bidders.cpa import cpa
 from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.cli.benchmarks.timing import Figures, command, peak_gigabytes, seconds
+from qboost_jax.cli.benchmarks.timing import Figures, command, in_turns, peak_gigabytes, seconds
 from qboost_jax.learning.fitting import traffic_profile
 from qboost_jax.logs import schema
 from qboost_jax.market.blocks import pack
@@ -31,10 +31,9 @@ def _day(scale: float, longer: int = 1) -> Day:
 
 def _against_normals(action: Callable[[], object], rows: int, repeats: int) -> np.ndarray:
     """Medians of its time, of NumPy's for a normal a row, and of their ratio, taken in turns."""
-    action()
     rng = np.random.default_rng()
-    pairs = [(seconds(action), seconds(lambda: rng.standard_normal(rows))) for _ in range(repeats)]
-    return np.median([(ours, unit, ours / unit) for ours, unit in pairs], axis=0)
+    ours, unit = in_turns({"ours": action, "": lambda: rng.standard_normal(rows)}, repeats).values()
+    return np.median([ours, unit, ours / unit], axis=1)
 
 
 def lists(scale: float) -> Figures:
