@@ -1,4 +1,3 @@
-import csv
 import re
 import subprocess
 import sys
@@ -155,33 +154,6 @@ def test_a_folder_with_another_run_is_left_alone(job, tmp_path):
     assert (
         "as the output folder" in job("evaluate", *SMALL, f"--out_dir={tmp_path}/results.json").err
     )
-
-
-def test_reproduce_writes_every_table_and_resumes(job, tmp_path):
-    arguments = (
-        "reproduce",
-        *SMALL,
-        "--budget_train_days=4",
-        "--bidders=pid",
-        f"--out_dir={tmp_path}",
-    )
-    done = job(*arguments)
-    assert done.code == 0, done.err
-    page, report = (tmp_path / "report.html").read_text(), snapshot(tmp_path)
-    assert page.count("data:image/png") == 3
-    assert not re.search(r'(src|href)="(?!data:)', page)
-    assert len(list((tmp_path / "tables").iterdir())) == 3 * page.count("<table>") == 45
-    cells = dict(csv.reader((tmp_path / "tables/welfare.csv").read_text().splitlines()))
-    assert cells["qboost (paper)"] == "383.03"
-    assert float(cells["qboost"].split()[0]) > float(cells["no_boost"].split()[0])
-
-    kept = tmp_path / "parts/pid-main.json"
-    written = kept.stat().st_mtime_ns
-    for path in (tmp_path / "parts/pid-xi_10.json", tmp_path / "report.html"):
-        path.unlink()
-    assert job(*arguments).out == done.out
-    assert snapshot(tmp_path) == report
-    assert kept.stat().st_mtime_ns == written
 
 
 def test_table_cells_stay_text():

@@ -12,6 +12,8 @@ import numpy as np
 import pytest
 
 import qboost_jax as qb
+from qboost_jax.storage.official_agents import missing_agents
+from qboost_jax.storage.populations import make_populations
 
 RNG = np.random.default_rng(0)
 FEATURES = RNG.random((6, 16)) * np.r_[np.ones(13), 100, 100, 100]
@@ -91,6 +93,21 @@ def test_the_fallback_td3_bc_file_is_used_with_a_warning(write, tmp_path, caplog
     agent = qb.load_official_agent(tmp_path, "td3_bc")
     np.testing.assert_allclose(agent(FEATURES), forward(actor, SCALED)[:, 0], atol=1e-5)
     assert "using td3_bc_model_30000.pth" in caplog.text
+
+
+def test_only_the_agents_that_a_checkout_lacks_get_stand_ins(write, tmp_path):
+    with pytest.raises(qb.InputError, match="holds none of AuctionNet's official agents"):
+        missing_agents(tmp_path)
+    actor = network(["l1", "l2", "l3"], 16, 8, 8, 1)
+    write("TD3_bctest", "td3_bc_model_30000.pth", {"actor": actor})
+    missing, day = missing_agents(tmp_path), qb.auctionnet_day(0, 100)
+    assert sorted(missing) == ["bc", "bcq", "combo", "cql", "iql", "mopo"]
+    dealt = make_populations(["bcq", "td3_bc"], day, None, tmp_path, stand_ins=missing)
+    ours, theirs = (member.params for member in dealt["bcq"].params.bidders)
+    assert ours.converts
+    np.testing.assert_allclose(theirs(FEATURES), forward(actor, SCALED)[:, 0], atol=1e-5)
+    with pytest.raises(qb.InputError, match=r"bcq_model\.pth is missing"):
+        make_populations(["bcq"], day, None, tmp_path)
 
 
 def test_a_squashed_actor(write, tmp_path):

@@ -29,10 +29,13 @@ class QBoost:
         are normalised, and the output is scaled to the size of bids and added to `c·r`. The
         literal output starts flatter than `c·r`, where Algorithm 2 passes it no gradient.
       project: apply Algorithm 2. Off, this is the paper's "w/o C layer" ablation.
+      budget_unit: in which the literal network reads budgets. A small day's `size` here gives it
+        the inputs of a full-size day.
     """
 
     literal: bool = False
     project: bool = True
+    budget_unit: float = 1.0
     takes_candidates = True
 
     def features(self, context: Context, lots: Lots) -> jax.Array:
@@ -42,6 +45,8 @@ class QBoost:
             values = (values - context.value_scale) / context.worth_scale
             quality = (quality - context.quality_scale) / context.worth_scale
             budget = share_of(budget, lots.of(context.budgets))
+        elif self.budget_unit != 1:
+            budget = budget / self.budget_unit
         time = context.tick / context.ticks
         return jnp.stack(jnp.broadcast_arrays(values, quality, budget, time))
 

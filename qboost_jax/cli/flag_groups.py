@@ -123,6 +123,7 @@ def learning(define: Definer) -> None:
     define.number("learning_rate", 3e-3, "At the start of training.")
     define.number("tau_start", 0.5, "Soft-max temperature at the start, relative to a bid.")
     define.number("tau_end", 0.1, "Soft-max temperature at the end.")
+    define.number("literal_tau", None, "That of qboost_literal, in money; by default T^(-1/3).")
     define.integer(
         "gradient_impressions", 256, "Of a tick that carry gradient; 0 is all.", lower_bound=0
     )

@@ -99,6 +99,7 @@ def study_of(flags: FlagValues, market: Market, days: Sequence[Day], layout: Lay
         max_reserve=flags.max_reserve,
         layout=layout,
         max_cost_rise=flags.max_cost_rise if "max_cost_rise" in flags else None,
+        literal_tau=flags.literal_tau,
     )
 
 

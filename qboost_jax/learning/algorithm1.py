@@ -81,10 +81,12 @@ class Algorithm1:
 
     Attributes:
       gradient_impressions: of each tick carry gradient, rounded up to whole chunks; 0 means all.
+      given_tau: the literal variant takes the schedule's τ, in money, in place of `T^(-1/3)`.
     """
 
     variant: QBoost
     gradient_impressions: int = 256
+    given_tau: bool = False
 
     @property
     def optimiser(self) -> optax.GradientTransformation:
@@ -150,10 +152,12 @@ def _observe(
     variant, schedule, weights = learner.variant, train.schedule, train.params.weights
 
     def accumulate(state: Online) -> Online:
-        if variant.literal:
-            tau = jnp.float32(schedule.updates) ** (-1 / 3)
-        else:
+        if not variant.literal:
             tau = schedule.tau(train.update) * context.score_scale
+        elif learner.given_tau:
+            tau = schedule.tau(train.update)
+        else:
+            tau = jnp.float32(schedule.updates) ** (-1 / 3)
         soft, ascent = jax.value_and_grad(surrogate)(
             weights,
             variant,

@@ -59,6 +59,8 @@ class Study:
       gradient_impressions: of each tick carry `qboost`'s gradient; 0 means all.
       max_reserve: the highest reserve that fitting may choose, as a share of value; 0 for none.
       max_cost_rise: the share by which fitting may raise the cost per conversion over no boost's.
+      literal_tau: the temperature of the literal networks, in money; by default `T^(-1/3)`.
+      packer: packs training days, if studies are to share them.
     """
 
     market: Market
@@ -71,6 +73,8 @@ class Study:
     max_reserve: float = HIGHEST_RESERVE
     layout: Layout = DEFAULT_LAYOUT
     max_cost_rise: float | None = None
+    literal_tau: float | None = None
+    packer: training.Packer | None = None
     policies: dict[str, Policy] = dataclasses.field(default_factory=dict, init=False)
     _searches: dict[str, KnobSearch | RobustSearch] = dataclasses.field(
         default_factory=dict, init=False
@@ -78,6 +82,8 @@ class Study:
     fits: dict[tuple, Trial | RobustTrial] = dataclasses.field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
+        if self.literal_tau is not None and not 0 < self.literal_tau < np.inf:
+            raise InputError(f"literal_tau must be a positive number, got {self.literal_tau}")
         if self.max_cost_rise is not None and not -1 < self.max_cost_rise <= 2:
             raise InputError(
                 "max_cost_rise is a share above -1 and up to 2, such as 0.05; "
@@ -119,18 +125,22 @@ class Study:
     def learner(self, name: str) -> Learner:
         learner = learner_of(name)
         if isinstance(learner, Algorithm1):
-            return dataclasses.replace(learner, gradient_impressions=self.gradient_impressions)
+            return dataclasses.replace(
+                learner,
+                gradient_impressions=self.gradient_impressions,
+                given_tau=learner.variant.literal and self.literal_tau is not None,
+            )
         if isinstance(learner, BudgetLearner) and self.days and self.days[0].candidates:
             return WideLearner(learner)
         return learner
 
     def settings(self, name: str) -> Tree:
         """What `training.begin` needs to start `name`."""
+        learner, taus = self.learner(name), (self.tau_start, self.tau_end)
+        if isinstance(learner, Algorithm1) and learner.given_tau:
+            taus = (self.literal_tau or 0,) * 2
         schedule = training.schedule_for(
-            self.days,
-            learning_rate=self.learning_rate,
-            tau_start=self.tau_start,
-            tau_end=self.tau_end,
+            self.days, learning_rate=self.learning_rate, tau_start=taus[0], tau_end=taus[1]
         )
         prior = self.descent if isinstance(learner_of(name), BudgetLearner) else ()
         return schedule, prior, methods.parse(name).uses_quality
@@ -142,8 +152,9 @@ class Study:
     def train(self, name: str, progress: Progress | None = None) -> Iterator[Progress]:
         """Trains from `progress` on, yielding after each day. `adopt` takes the last one."""
         start = progress or self.begin(name)
+        learner, others = self.learner(name), self.other_markets(name)
         return training.train_days(
-            self.learner(name), self.market, self.days, start, self.layout, self.other_markets(name)
+            learner, self.market, self.days, start, self.layout, others, self.packer
         )
 
     def train_fully(self, name: str, on_day: Callable[[], None] = lambda: None) -> Progress:

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,10 @@ import numpy as np
 
 from qboost_jax import pytrees
 from qboost_jax.boosts.base import BoostMethod
-from qboost_jax.errors import InputError
+from qboost_jax.errors import Diverged, InputError
 from qboost_jax.learning.learner import Learner, Schedule, TrainState
 from qboost_jax.market import cells
-from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Terms, pack, stream, terms_of
+from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, Terms, pack, stream, terms_of
 from qboost_jax.market.day import revise_bidders, run_day, settle
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
@@ -23,6 +23,8 @@ from qboost_jax.threads import ahead
 from qboost_jax.tuning import ONE_THREAD
 
 _SETTLE_EVERY = 25  # Days, for bidders who experiment.
+#: `(day, layout, its place among the training days)`, like `pack`.
+Packer: TypeAlias = Callable[[Day, Layout, int], Packed]
 
 
 class Progress(NamedTuple):
@@ -82,6 +84,7 @@ def train_days(
     progress: Progress,
     layout: Layout = DEFAULT_LAYOUT,
     others: Sequence[Market] = (),
+    packer: Packer | None = None,
 ) -> Iterator[Progress]:
     """Plays the days that `progress` has not, and yields the new progress after each.
 
@@ -90,9 +93,10 @@ def train_days(
     _, explorer, finish = _steps(learner)
     first = progress.days_done
     rules = market.replace(bidder=None)  # One compilation then serves all bidders.
-    small = days[0].is_small  # Such days are made whole, one day ahead; larger ones stream.
+    # Small days are made whole, one day ahead; larger ones stream.
+    packer = packer or (pack if days[0].is_small else stream)
     tuning = None if days[0].candidates else ONE_THREAD
-    upcoming = ((pack if small else stream)(days[i], layout, i) for i in range(first, len(days)))
+    upcoming = (packer(days[i], layout, i) for i in range(first, len(days)))
     for index, day in enumerate(ahead(upcoming), first):
         method = cells.call(explorer, rules, progress.state, shared=(day.terms,))
         bidders, (lap, turn) = progress.bidders, divmod(index, 1 + len(others))
@@ -112,7 +116,7 @@ def train_days(
         losses = progress.losses.copy()
         losses[..., index, :] = cells.to_host(loss)
         if not np.isfinite(losses[..., index, :]).all():
-            raise InputError(
+            raise Diverged(
                 f"the loss became NaN on training day {day.day.name}; "
                 "try a lower learning_rate or a higher temperature"
             )

@@ -35,7 +35,7 @@ def _by_population(
 
 def _losses(panel: Axes, run: Mapping[str, Any]) -> None:
     for method, label in (("qboost", "with the C-layer"), ("qboost_no_c", "without")):
-        losses = 100 * np.array(run["losses"][method])[:, 0]
+        losses = 100 * np.reshape(run["losses"][method], (-1, 2))[:, 0]
         panel.plot(np.arange(1, len(losses) + 1), losses, label=label, **plots.style(method))
     panel.set(xlabel="training day", ylabel="soft-max loss, % of the best welfare", ylim=0)
 
@@ -51,8 +51,11 @@ def all_figures(results: Results) -> dict[str, Figure]:
         )
 
     title = "Cumulative welfare ratio by tick"
-    return {
+    figures = {
         "welfare_ratio": ratios("main", title, PARTS["xi_10"].methods),
         "loss": _by_population("Loss with and without the C-layer", results["main"], _losses),
-        "welfare_ratio_money": ratios("money", f"{title}, money units", PARTS["money"].methods),
     }
+    if "money" in results:
+        in_money = PARTS["money"].methods
+        figures["welfare_ratio_money"] = ratios("money", f"{title}, money units", in_money)
+    return figures

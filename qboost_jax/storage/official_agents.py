@@ -134,6 +134,19 @@ def _existing(folder: Path, names: tuple[str, ...]) -> Path:
     return path
 
 
+def missing_agents(auctionnet_dir: PathLike) -> list[str]:
+    """Those whose weights a checkout lacks. A folder that has none at all is refused."""
+    folder = Path(auctionnet_dir) / _AGENTS
+    missing = [
+        name
+        for name, recipe in _RECIPES.items()
+        if not any((folder / recipe.folder / file).is_file() for file in recipe.files)
+    ]
+    if len(missing) == len(_RECIPES):
+        raise InputError(f"{folder} holds none of AuctionNet's official agents")
+    return missing
+
+
 def load_official_agent(auctionnet_dir: PathLike, name: str) -> Agent:
     """A function from raw features `[k, 16]` to multipliers `[k]`. No code in the files is run."""
     check_choice("official agent", name, list(_RECIPES))

@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -41,8 +41,12 @@ def make_populations(
     weights_dir: PathLike | None = None,
     auctionnet_dir: PathLike | None = None,
     rule: Callable[[str, Day], Bidder] = by_rule,
+    stand_ins: Collection[str] = (),
 ) -> dict[str, Bidder]:
-    """Several populations with one structure, so that they share their compiled day loops."""
+    """Several populations with one structure, so that they share their compiled day loops.
+
+    The agents in `stand_ins` take the shipped weights even with an `auctionnet_dir`.
+    """
     if weights_dir is not None and auctionnet_dir is not None:
         raise InputError("give bidder_dir or auctionnet_dir, not both")
     ranges: dict[str, tuple[float, ...]] = {}
@@ -50,7 +54,7 @@ def make_populations(
     def member(name: str, day: Day) -> Bidder:
         if name not in ALGORITHMS:
             return rule(name, day)
-        if auctionnet_dir is not None:
+        if auctionnet_dir is not None and name not in stand_ins:
             agent, ranges[name] = load_official_agent(auctionnet_dir, name), KNOWN_CPAS
         elif not (agent := load_agent(name, weights_dir or SHIPPED)).converts:
             ranges[name] = tuple(agent.params[0].multipliers(np.array([-1, 1])).tolist())

@@ -24,12 +24,24 @@ _LATER_FLAGS = {
     "value_noise": 0.0, "value_bias": 0.0, "forecast": "exact", "budget_factor": 1.0,
     "max_cost_rise": None, "stress": False, "declaring": 8, "market": "auctionnet",
     "candidates": 20, "value_noises": [], "value_biases": [], "revenue_floors": [],
+    "literal_tau": None,
 }  # fmt: skip
+#: The same for flags of one job, whose names other jobs had from the start.
+_LATER_JOB_FLAGS = {
+    "reproduce": {
+        "stand_ins": False, "parts": ["main", "xi_0.1", "xi_10", "money"], "first_train_days": None,
+        "seeds": [], "literal_impressions": None, "literal_rates": [], "literal_taus": [],
+    }
+}  # fmt: skip
+
+
+def _later_flags(job: str) -> Mapping[str, Any]:
+    return _LATER_FLAGS | _LATER_JOB_FLAGS.get(job, {})
 
 
 def default_folder(job: str, config: Mapping[str, Any]) -> Path:
     """`runs/<job>-<digest>`: the same command finds its run again, and another gets its own."""
-    telling = {k: x for k, x in config.items() if (k, x) not in _LATER_FLAGS.items()}
+    telling = {k: x for k, x in config.items() if (k, x) not in _later_flags(job).items()}
     digest = hashlib.sha256(json.dumps(telling, sort_keys=True).encode()).hexdigest()
     return Path("runs", f"{job}-{digest[:8]}")
 
@@ -56,7 +68,7 @@ def _check_owner(folder: Path, job: str, config: Mapping[str, Any]) -> None:
     if stored["job"] != job:
         raise InputError(f"{folder} holds another run, of the job {stored['job']}; {advice}")
     now = json.loads(json.dumps(config))
-    then = {k: x for k, x in _LATER_FLAGS.items() if k in now} | stored["config"]
+    then = {k: x for k, x in _later_flags(job).items() if k in now} | stored["config"]
     if changed := [f"{k} was {then[k]}, now {now.get(k)}" for k in then if then[k] != now.get(k)]:
         raise InputError(
             f"{folder} holds another run with other flags ({'; '.join(changed)}); {advice}"

@@ -1,0 +1,31 @@
+"""Any bidders, with all their bids times one factor."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.errors import InputError
+from qboost_jax.pytrees import Tree
+
+
+class _Scaled(NamedTuple):
+    bidder: Bidder
+    factor: jax.Array
+
+
+def _init(params: _Scaled, view: View) -> Tree:
+    return params.bidder.init(params.bidder.params, view)
+
+
+def _step(params: _Scaled, state: Tree, view: View) -> tuple[Tree, jax.Array]:
+    state, multipliers = params.bidder.step(params.bidder.params, state, view)
+    return state, params.factor * multipliers
+
+
+def scaled(bidder: Bidder, factor: float) -> Bidder:
+    """They see what the scaled bids win and cost, and may react to that."""
+    if bidder.logged or bidder.revise is not None:
+        raise InputError("only bidders who choose a multiplier within the day can be scaled")
+    return Bidder(_init, _step, _Scaled(bidder, jnp.float32(factor)))

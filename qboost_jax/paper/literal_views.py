@@ -1,0 +1,112 @@
+"""The search for the published network's settings, and its long run, as tables and a figure."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from qboost_jax.evaluation.summary import REFERENCE
+from qboost_jax.paper import published
+from qboost_jax.paper.design import LITERALS, PAPER_BASELINES, seeds_of
+from qboost_jax.paper.long_run import BEST, NAME
+from qboost_jax.paper.tables import Run, Titled, best_rival, margin, over_seeds, paper_margin
+from qboost_jax.reports import plots
+from qboost_jax.reports.tables import Table, percent
+
+_LABELS = dict(zip(LITERALS, ("with the C-layer", "without"), strict=True))
+
+
+def _search_table(found: Run, name: str) -> Table:
+    def cell(trial: Mapping[str, Any]) -> str:
+        last, days = trial["welfare"][-1], found["stage_days"][len(trial["welfare"]) - 1]
+        gain = "diverged" if last is None else f"{100 * (last / found['no_boost'] - 1):+z.1f}"
+        return f"{gain} ({days})"
+
+    cells = {(x["learning_rate"], x["tau"]): cell(x) for x in found["trials"][name]}
+    rates, taus = (list(dict.fromkeys(axis)) for axis in zip(*cells, strict=True))
+    rows = [[f"{rate:g}", *(cells[rate, tau] for tau in taus)] for rate in rates]
+    return Table(["learning rate", *(f"τ = {tau:g}" for tau in taus)], rows)
+
+
+def _result_row(label: str, run: Run, names: Sequence[str]) -> list[str]:
+    rows = [run["methods"][name] for name in names]
+    gains = [row["gain_over"].get(REFERENCE, {"mean": 0})["mean"] for row in rows]
+    return [
+        label,
+        over_seeds([row["efficiency"] for row in rows]),
+        over_seeds(gains, "+"),
+        over_seeds([margin(run, name) for name in names], "+"),
+        over_seeds([row["revenue_share"]["mean"] for row in rows]),
+    ]
+
+
+def _results_table(population: str, found: Run, long: Run, impressions: int) -> Table:
+    rival, column = (
+        best_rival(long["methods"], PAPER_BASELINES),
+        published.POPULATIONS.index(population),
+    )
+    ours, none = (published.WELFARE[name][column] for name in ("qboost", REFERENCE))
+    paper = [
+        percent(ours / published.OPTIMUM, digits=1),
+        percent((ours - none) / published.OPTIMUM, sign="+", digits=1),
+        percent(paper_margin(population), sign="+", digits=1),
+        percent(
+            published.REVENUE["qboost"][column] / published.REVENUE[REFERENCE][column], digits=1
+        ),
+    ]
+    small = f"{impressions:,} impressions"
+    rows = [
+        ["the paper", *paper],
+        _result_row("its last weights", long, [NAME]),
+        _result_row(f"its best weights (day {long['best_day']})", long, [BEST]),
+        _result_row("the C-layer alone (uniform_c)", long, ["uniform_c"]),
+        _result_row(f"the best baseline ({rival})", long, [rival]),
+        *(
+            _result_row(f"{small}, {label}", found, seeds_of(name, found["methods"]))
+            for name, label in _LABELS.items()
+        ),
+    ]
+    return Table(["", "efficiency", "over no boost", "over the best baseline", "revenue"], rows)
+
+
+def tables(population: str, found: Run, long: Run, impressions: int) -> dict[str, Titled]:
+    """By file name. `found` is from `literal.search`, on days of that many `impressions`."""
+    rate, tau = long["setting"]
+    title = (
+        f"The network as published, with {population} bidders, a learning rate of {rate:g} and "
+        f"τ = {tau:g}, in % and points; ± is over training seeds"
+    )
+    searches = {
+        f"{name}_search": Titled(
+            f"Search, {label}: % of welfare over no boost on the validation days (days trained)",
+            _search_table(found, name),
+        )
+        for name, label in _LABELS.items()
+    }
+    return {
+        "literal": Titled(title, _results_table(population, found, long, impressions)),
+        **searches,
+    }
+
+
+def figure(population: str, found: Run, long: Run) -> Figure:
+    figure, (small, full) = plots.panels(1, 2, (5.5, 3.8))
+    for name, label in _LABELS.items():
+        for place, seeded in enumerate(seeds_of(name, found["losses"])):
+            gaps = 100 * np.reshape(found["losses"][seeded], (-1, 2))[:, 1]
+            window = max(len(gaps) // 20, 1)
+            means = np.convolve(gaps, np.ones(window) / window, "valid") if len(gaps) else gaps
+            colour = plots.style(name if name == NAME else REFERENCE)["color"]
+            days = np.arange(len(means)) + (window + 1) / 2
+            small.plot(days, means, color=colour, lw=1, label=None if place else label)
+    small.set(title="Small days, one line a seed", ylabel="welfare missed, % (running mean)")
+    small.legend()
+    days, welfare = np.transpose(long["validation"])
+    full.plot(days, 100 * (welfare / long["no_boost"] - 1), marker="o", **plots.style(NAME))
+    full.axhline(0, **plots.style(REFERENCE))
+    full.set(title="The long run, on its validation day", ylabel="welfare over no boost, %")
+    for panel in (small, full):
+        panel.set(xlabel="training day", xlim=0)
+    figure.suptitle(f"The network as published, with {population} bidders")
+    return figure
