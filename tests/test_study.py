@@ -52,7 +52,7 @@ def test_reproduce_writes_every_table_and_resumes(job, tmp_path):
 
 def test_the_papers_setting_searches_trains_long_and_resumes(job, tmp_path):
     arguments = (
-        "reproduce", "--flagfile=reproduce_paper", *SMALL, "--bidders=pid", "--parts=low_bids",
+        "reproduce", "--flagfile=reproduce_full", *SMALL, "--bidders=pid", "--parts=low_bids",
         "--first_train_days=1", f"--literal_impressions={helpers.SIZE}", "--seeds=1",
         "--literal_rates=1e30,0.1", "--literal_taus=0.03", f"--out_dir={tmp_path}",
     )  # fmt: skip
@@ -91,7 +91,7 @@ def test_the_papers_setting_searches_trains_long_and_resumes(job, tmp_path):
     ],
 )
 def test_the_study_refuses_bad_flags(job, tmp_path, flag, message):
-    done = job("reproduce", "--flagfile=reproduce_paper", *flag.split(), f"--out_dir={tmp_path}")
+    done = job("reproduce", "--flagfile=reproduce_full", *flag.split(), f"--out_dir={tmp_path}")
     assert (done.code, message in done.err, list(tmp_path.iterdir())) == (2, True, [])
 
 

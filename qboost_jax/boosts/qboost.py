@@ -27,7 +27,7 @@ class QBoost:
     Attributes:
       literal: feed raw features and use the raw output, as the paper does. Otherwise features
         are normalised, and the output is scaled to the size of bids and added to `c·r`. The
-        literal output starts flatter than `c·r`, where Algorithm 2 passes it no gradient.
+        literal output starts flatter than `c·r`, where Algorithm 2 passes it little gradient.
       project: apply Algorithm 2. Off, this is the paper's "w/o C layer" ablation.
       budget_unit: in which the literal network reads budgets. A small day's `size` here gives it
         the inputs of a full-size day.

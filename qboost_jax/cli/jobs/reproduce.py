@@ -204,10 +204,9 @@ def run(flags: FlagValues) -> None:
                 advance(note=f"{key[1]} {key[0]}")
                 return result
 
-            for (name, population), result in zip(
-                tasks, side_by_side(finished, tasks), strict=True
-            ):
-                results.setdefault(name, {})[population] = result
+            done = side_by_side(finished, tasks)
+        for (name, population), result in zip(tasks, done, strict=True):
+            results.setdefault(name, {})[population] = result
         official = flags.auctionnet_dir is not None
         print(write_up(folder, results, config, stand_ins if official else None).plain())
 
