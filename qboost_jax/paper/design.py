@@ -9,7 +9,9 @@ VALUE_ONLY_BASELINES = ("uniform_v", "myerson_v", "bsp_am_v")
 #: The network as published, with and without the C-layer.
 LITERALS = ("qboost_literal", "qboost_literal_no_c")
 ABLATIONS = ("qboost_v", "qboost_no_c", "qboost_no_c_v", *LITERALS)
-_COMMON = ("qboost", *PAPER_BASELINES, "uniform_c")
+#: `uniform_c` is the C-layer on a network that has learned nothing.
+UNTRAINED = (*PAPER_BASELINES, "uniform_c")
+_COMMON = ("qboost", *UNTRAINED)
 #: Every choice between settings or weights is made on these. Full-size days take the first alone.
 VALIDATION_DAYS = (820, 821, 822)
 
@@ -29,8 +31,7 @@ PARTS = {
         {"xi": 1.0, "value_units": "money", "quality_dynamics": "static"},
     ),
     # AuctionNet's CPAs are about 100, so these bids are of the size of values, as in the theory.
-    # `uniform_c` is the C-layer on a network that has learned nothing.
-    "low_bids": Part(("uniform_c", *PAPER_BASELINES), {"xi": 1.0}, bid_factor=0.01),
+    "low_bids": Part(UNTRAINED, {"xi": 1.0}, bid_factor=0.01),
 }
 USUAL_PARTS = ("main", "xi_0.1", "xi_10", "money")
 

@@ -25,7 +25,7 @@ from qboost_jax.market.blocks import Packed
 from qboost_jax.market.kept import KeptDays
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
-from qboost_jax.paper.design import LITERALS, PAPER_BASELINES, with_seed
+from qboost_jax.paper.design import LITERALS, UNTRAINED, with_seed
 from qboost_jax.threads import side_by_side
 
 RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
@@ -135,7 +135,7 @@ def search(
         winners |= dict(
             zip([name, *(with_seed(name, s) for s in seeds)], [best, *again], strict=True)
         )
-    baselines = {name: methods.baseline(name) for name in (*PAPER_BASELINES, "uniform_c")}
+    baselines = {name: methods.baseline(name) for name in UNTRAINED}
     played = {label: trial.method for label, trial in winners.items()} | baselines
     return found | {
         "no_boost": mean_welfare(market, baselines["no_boost"], days.validation),

@@ -14,7 +14,7 @@ from qboost_jax.learning.study import Study
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.traffic import Day
-from qboost_jax.paper.design import PAPER_BASELINES
+from qboost_jax.paper.design import UNTRAINED
 from qboost_jax.paper.literal import Setting
 from qboost_jax.storage import checkpoints
 from qboost_jax.storage.policies import load_policy, save_policy
@@ -64,7 +64,7 @@ def long_run(
     kept = {day: load_policy(own / f"policy-{day}").method for day in _stops(len(study.days))}
     welfare = {day: mean_welfare(study.market, method, validation) for day, method in kept.items()}
     best = max(welfare, key=welfare.__getitem__)
-    baselines = {name: methods.baseline(name) for name in (*PAPER_BASELINES, "uniform_c")}
+    baselines = {name: methods.baseline(name) for name in UNTRAINED}
     played = {NAME: kept[len(study.days)], BEST: kept[best], **baselines}
     return {
         "setting": settings[place - 1],
