@@ -31,7 +31,6 @@ class Step(NamedTuple):
     target: Tree
     model: Tree  # from `Algorithm.prepare`
     key: jax.Array
-    number: jax.Array  # of this step
 
 
 def _no_model(key: jax.Array, data: Transitions, steps: int) -> Tree:
@@ -95,7 +94,7 @@ def fit(algorithm: Algorithm, data: Transitions, key: jax.Array, steps: int) -> 
         networks, target, optimiser_state = carry
         batch_key, loss_key = jax.random.split(jax.random.fold_in(loop_key, count))
         batch = pytrees.take(data, jax.random.randint(batch_key, (BATCH,), 0, len(data.done)))
-        step = Step(batch, networks, target, model, loss_key, count)
+        step = Step(batch, networks, target, model, loss_key)
         changes, optimiser_state = optimiser.update(
             jax.grad(algorithm.loss)(networks, step), optimiser_state
         )
