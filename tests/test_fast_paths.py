@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import qboost_jax as qb
-from qboost_jax import draws, threads, tuning
 from qboost_jax.boosts import network
 from qboost_jax.boosts.uniform import uniform_tuned
 from qboost_jax.learning import fitting, sparse_backward
@@ -21,6 +20,7 @@ from qboost_jax.market.accounts import accounts
 from qboost_jax.market.day import run_day
 from qboost_jax.market.hindsight import hindsight
 from qboost_jax.market.traffic import Tick
+from qboost_jax.support import draws, threads, tuning
 
 
 @pytest.mark.core

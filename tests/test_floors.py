@@ -8,6 +8,7 @@ from helpers import ROOT
 pytestmark = pytest.mark.core
 
 FLOORS = [
+    {"support"},
     {"auction"},
     {"boosts", "bidders"},
     {"market"},

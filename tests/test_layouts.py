@@ -14,7 +14,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import qboost_jax as qb
-from qboost_jax import spool
 from qboost_jax.auction import optimum
 from qboost_jax.auction.offers import spelled_out
 from qboost_jax.bidders.cpa import logged
@@ -35,6 +34,7 @@ from qboost_jax.market.day import chunks_sold, run_day
 from qboost_jax.market.hindsight import hindsight
 from qboost_jax.market.panels import choose_shapes
 from qboost_jax.market.traffic import Candidates, Requests
+from qboost_jax.support import spool
 
 LAYOUTS = {"candidates": Layout(64), "dense": Layout(64, dense=True)}
 SLOTS = (1, 0.5, 0.25)

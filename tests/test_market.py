@@ -10,7 +10,6 @@ import references
 from scipy import stats
 
 import qboost_jax as qb
-from qboost_jax import draws
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.bidders.pid import pid
 from qboost_jax.boosts.knobs import Knobs
@@ -19,7 +18,8 @@ from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Layout, pack, stream
 from qboost_jax.market.day import chunks_sold, run_day
 from qboost_jax.market.traffic import Tick
-from qboost_jax.threads import ahead
+from qboost_jax.support import draws
+from qboost_jax.support.threads import ahead
 
 pytestmark = pytest.mark.core
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from qboost_jax.auction.candidates import add_rows, holders_of, of_rows
 from qboost_jax.auction.clearing import Auction, of_winner, per_advertiser, rank
-from qboost_jax.precision import in_float32
-from qboost_jax.tuning import SMALL_STEPS, tuned_jit
+from qboost_jax.support.precision import in_float32
+from qboost_jax.support.tuning import SMALL_STEPS, tuned_jit
 
 
 class Optimum(NamedTuple):

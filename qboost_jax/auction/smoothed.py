@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax import pytrees
 from qboost_jax.auction.allocation import Optimum, Slab
 from qboost_jax.auction.candidates import look_up
 from qboost_jax.auction.clearing import Auction, rank
-from qboost_jax.tuning import SMALL_STEPS, tuned_jit
+from qboost_jax.support import pytrees
+from qboost_jax.support.tuning import SMALL_STEPS, tuned_jit
 
 TOLERANCE = 1.5e-3
 _ROUNDING = 2e-5  # Bounds widen by this share, to cover each slab's float32 sums.

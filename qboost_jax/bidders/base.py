@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 from flax import struct
 
-from qboost_jax.pytrees import Node, Tree
+from qboost_jax.support.pytrees import Node, Tree
 
 
 class Ledger(Node):

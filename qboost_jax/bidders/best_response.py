@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.bidders.base import Bidder, View, no_state
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 _LOG_RANGE = 4.6  # Multipliers stay between 1/100 and 100 times the CPA.
 _FIRST_STEP, _LARGEST_STEP, _SMALLEST_STEP = 0.15, 0.7, 0.002

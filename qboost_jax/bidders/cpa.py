@@ -3,7 +3,7 @@
 import jax
 
 from qboost_jax.bidders.base import Bidder, View, no_state
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 
 def _step(params: Tree, state: Tree, view: View) -> tuple[Tree, jax.Array]:

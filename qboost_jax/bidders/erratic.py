@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import draws
 from qboost_jax.bidders.base import Bidder, View
-from qboost_jax.pytrees import Tree
+from qboost_jax.support import draws
+from qboost_jax.support.pytrees import Tree
 
 _MEAN, _BY_ADVERTISER, _BY_TICK = -0.3, 0.25, 0.15  # Of log(multiplier / CPA).
 

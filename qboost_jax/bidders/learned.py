@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from qboost_jax.bidders import currency
 from qboost_jax.bidders.base import Bidder, View
 from qboost_jax.bidders.features import features, in_units_of
-from qboost_jax.pytrees import Node, Tree
+from qboost_jax.support.pytrees import Node, Tree
 
 
 class Agent(Node):

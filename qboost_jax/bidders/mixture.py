@@ -9,7 +9,7 @@ import numpy as np
 
 from qboost_jax.bidders.base import Bidder, View
 from qboost_jax.errors import InputError
-from qboost_jax.pytrees import Tree, as_arrays
+from qboost_jax.support.pytrees import Tree, as_arrays
 
 #: AuctionNet's `mix`, by place in a category: for even categories, then for odd ones.
 AUCTIONNET_MIX = (

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qboost_jax.bidders.base import Bidder, View, no_state
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 _BINS = 512
 _CPA_CAP = 1.5

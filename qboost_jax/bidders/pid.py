@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.bidders.base import Bidder, View
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 _START = 15.0
 _LARGEST = 1e9  # Out of reach in 48 ticks; keeps bids finite in a log with thousands.

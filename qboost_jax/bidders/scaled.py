@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from qboost_jax.bidders.base import Bidder, View
 from qboost_jax.errors import InputError
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 
 class _Scaled(NamedTuple):

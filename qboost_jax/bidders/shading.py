@@ -12,9 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import draws
 from qboost_jax.bidders.base import Bidder, View, no_state
-from qboost_jax.pytrees import Tree
+from qboost_jax.support import draws
+from qboost_jax.support.pytrees import Tree
 
 TRIALS = 28  # In pairs. After them the day is played once more, at the levels found.
 _LOWEST = -4.6  # Multipliers stay between a hundredth of the CPA and the CPA.

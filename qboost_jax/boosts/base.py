@@ -17,7 +17,7 @@ from qboost_jax.auction.clearing import Outcome
 from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.auction.offers import Offer as Offer
 from qboost_jax.boosts.context import Context
-from qboost_jax.pytrees import Node, Tree
+from qboost_jax.support.pytrees import Node, Tree
 
 
 class Lots(Node):

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import pytrees
 from qboost_jax.auction.candidates import add_rows, ids_of, of_rows
 from qboost_jax.auction.clearing import of_winner, rank
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.sample import Sample, empty_sample, record
-from qboost_jax.pytrees import Tree
+from qboost_jax.support import pytrees
+from qboost_jax.support.pytrees import Tree
 
 _SAMPLE_SIZE, _PART = 1024, 256
 _PASSES = 2

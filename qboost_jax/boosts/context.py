@@ -8,7 +8,7 @@ from flax import struct
 from jax.typing import ArrayLike
 
 from qboost_jax.auction.guarantees import competitive_c
-from qboost_jax.pytrees import Node
+from qboost_jax.support.pytrees import Node
 
 TINY = 1e-20
 _RESOLUTION = 1e4  # Float32 cannot tell the spend from a budget this many times the value won.

@@ -12,7 +12,7 @@ from qboost_jax.boosts.qboost_budget import qboost_budget
 from qboost_jax.boosts.qboost_robust import qboost_robust
 from qboost_jax.boosts.ramp import first_price
 from qboost_jax.errors import InputError
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 #: Stand beside every trained method.
 BASELINES = ("no_boost", "uniform", "uniform_c")

@@ -13,7 +13,7 @@ from qboost_jax.auction.offers import RampOffer
 from qboost_jax.boosts.base import BoostMethod, Context, Lots, no_state, takes_candidates
 from qboost_jax.boosts.context import share_of
 from qboost_jax.boosts.ramp import RampKnobs
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 
 @takes_candidates

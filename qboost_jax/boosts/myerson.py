@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from qboost_jax.auction.candidates import ids_of
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
 from qboost_jax.boosts.context import TINY
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 _BINS = 64
 _FLOOR = 1e-6  # Added to each bin's probability.

@@ -9,8 +9,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import draws
-from qboost_jax.pytrees import Tree
+from qboost_jax.support import draws
+from qboost_jax.support.pytrees import Tree
 
 FEATURES = 4
 

@@ -12,7 +12,7 @@ from qboost_jax.boosts.context import share_of
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.network import Network, raw_boosts
 from qboost_jax.boosts.projections import c_layer
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 
 class QBoostParams(NamedTuple):

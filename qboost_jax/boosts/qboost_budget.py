@@ -16,7 +16,7 @@ from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, takes_cand
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.dual import Descent, Pacing
 from qboost_jax.boosts.projections import c_layer
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 FEATURES = 20
 _DESCENT_MU, _TIME, _HAS_HEADROOM = 0, 1, 8  # Places among the features.

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from qboost_jax.auction.offers import RampOffer
 from qboost_jax.boosts.base import BoostMethod, Context, Lots, no_state, takes_candidates
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 _EASING_RANGE = 0.08  # Of the take, from a firm rule to a fully eased one.
 

@@ -20,7 +20,7 @@ from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, takes_ca
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.boosts.sample import Sample, empty_sample, record
-from qboost_jax.pytrees import Node
+from qboost_jax.support.pytrees import Node
 
 _SAMPLE_SIZE, _DRAWS = 256, 512
 _LARGEST_SAMPLE = 4096  # With candidate lists.

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import pytrees
 from qboost_jax.auction.candidates import ids_of
 from qboost_jax.boosts.base import Cleared, Context, Lots
+from qboost_jax.support import pytrees
 
 _LONGEST = 64  # Of a longer list, a sample keeps the candidates that are worth the most.
 

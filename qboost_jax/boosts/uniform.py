@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, no_state, takes_candidates
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 
 class UniformParams(NamedTuple):

@@ -6,13 +6,13 @@ from typing import Any
 
 from absl.flags import FlagValues
 
-from qboost_jax import files
 from qboost_jax.cli import runtime
 from qboost_jax.cli.flag_groups import READING
 from qboost_jax.cli.from_flags import Experiment
 from qboost_jax.cli.job import command
 from qboost_jax.cli.runtime import say
 from qboost_jax.reports import cautions, run_page
+from qboost_jax.support import files
 
 _RESULTS, _REPORT = "results.json", "report.html"
 

@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 from absl.flags import FlagValues
 
-from qboost_jax import files
 from qboost_jax.auction.clearing import Auction, usual_weights
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.bidders.cpa import cpa
@@ -28,8 +27,9 @@ from qboost_jax.market.day import run_day
 from qboost_jax.market.populations import check_names, names_in
 from qboost_jax.market.rules import Market, make_market
 from qboost_jax.market.traffic import Day
-from qboost_jax.pytrees import Tree, on_device
 from qboost_jax.storage.populations import make_populations
+from qboost_jax.support import files
+from qboost_jax.support.pytrees import Tree, on_device
 
 T = TypeVar("T")
 

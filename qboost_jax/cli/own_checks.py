@@ -16,7 +16,7 @@ from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.bidders.base import Bidder, View
 from qboost_jax.boosts.base import BoostMethod, Context, Lots
 from qboost_jax.errors import InputError
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 T = TypeVar("T", BoostMethod, Bidder)
 

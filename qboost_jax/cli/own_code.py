@@ -16,11 +16,11 @@ from pathlib import Path
 from types import ModuleType
 from typing import TypeVar
 
-from qboost_jax import files
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.cli import own_checks
 from qboost_jax.errors import InputError
+from qboost_jax.support import files
 
 T = TypeVar("T", BoostMethod, Bidder)
 
@@ -57,7 +57,7 @@ def _explained(name: str, path: Path) -> Iterator[None]:
 
 
 def _is_library(path: Path) -> bool:
-    homes = (Path(sysconfig.get_path("stdlib")), Path(files.__file__).parent)
+    homes = (Path(sysconfig.get_path("stdlib")), Path(files.__file__).parents[1])
     installed = {"site-packages", "dist-packages"} & set(path.parts)
     return bool(installed) or any(map(path.is_relative_to, homes))
 

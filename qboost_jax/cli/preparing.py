@@ -11,8 +11,8 @@ from qboost_jax.cli.runtime import say
 from qboost_jax.learning.study import Study
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
-from qboost_jax.pytrees import on_device
-from qboost_jax.threads import side_by_side, workers
+from qboost_jax.support.pytrees import on_device
+from qboost_jax.support.threads import side_by_side, workers
 
 
 def any_fitted(flags: FlagValues, names: Sequence[str]) -> bool:

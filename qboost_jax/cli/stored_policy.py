@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 from absl.flags import FlagValues
 
-from qboost_jax import files
 from qboost_jax.boosts import methods
 from qboost_jax.cli.days import keep_dense
 from qboost_jax.cli.from_flags import Experiment
@@ -14,6 +13,7 @@ from qboost_jax.errors import InputError
 from qboost_jax.market.populations import names_in
 from qboost_jax.serving.policy import Policy
 from qboost_jax.storage.policies import load_policy
+from qboost_jax.support import files
 
 #: Taken from the policy's own training run, unless given.
 _FORMAT = ("auction", "slots", "slot_weights")

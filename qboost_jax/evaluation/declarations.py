@@ -17,7 +17,7 @@ from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Advertisers
-from qboost_jax.threads import side_by_side
+from qboost_jax.support.threads import side_by_side
 
 #: A gain above this share counts as worth the advertiser's trouble.
 NOTABLE = 0.05

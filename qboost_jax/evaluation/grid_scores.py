@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from qboost_jax import pytrees
 from qboost_jax.boosts import methods
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.evaluation.grid import Point
@@ -16,7 +15,8 @@ from qboost_jax.market.blocks import Packed, pack
 from qboost_jax.market.day import run_day
 from qboost_jax.market.hindsight import Hindsight
 from qboost_jax.market.traffic import Day
-from qboost_jax.threads import Memo, once
+from qboost_jax.support import pytrees
+from qboost_jax.support.threads import Memo, once
 
 FIGURES = (
     "welfare", "commercial_welfare", "optimum", "efficiency", "revenue", "overspend",

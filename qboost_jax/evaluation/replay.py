@@ -13,7 +13,7 @@ import numpy as np
 from qboost_jax.auction.clearing import MAX_SLOTS, PRICINGS, Auction, run_slots, usual_weights
 from qboost_jax.logs.reader import Log, Sales
 from qboost_jax.market.traffic import Day, Requests
-from qboost_jax.precision import in_float32
+from qboost_jax.support.precision import in_float32
 
 #: A log with more is thinned evenly.
 _MOST_REQUESTS, _MOST_ENTRIES = 200_000, 10_000_000

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from qboost_jax import pytrees
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
 from qboost_jax.market.accounts import Accounts, accounts
@@ -17,7 +16,8 @@ from qboost_jax.market.day import Run, as_read_by, settle_day
 from qboost_jax.market.hindsight import Hindsight, hindsight
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
-from qboost_jax.threads import Memo, in_order, workers
+from qboost_jax.support import pytrees
+from qboost_jax.support.threads import Memo, in_order, workers
 
 _BYTES_AT_ONCE = 2**29  # Of the days being played, with their optima and runs.
 

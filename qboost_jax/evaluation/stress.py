@@ -18,7 +18,7 @@ from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
 from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
-from qboost_jax.threads import side_by_side
+from qboost_jax.support.threads import side_by_side
 
 DECLARING = 8  # Advertisers who try other declarations, by default.
 _DECLARED_IN = "paced"

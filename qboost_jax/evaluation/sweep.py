@@ -13,7 +13,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from qboost_jax import threads
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.methods import BASELINES
 from qboost_jax.evaluation.grid import Point, points_of
@@ -23,7 +22,8 @@ from qboost_jax.learning import stacks
 from qboost_jax.learning.study import Study
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.traffic import Day
-from qboost_jax.tuning import on_cpu
+from qboost_jax.support import threads
+from qboost_jax.support.tuning import on_cpu
 
 
 class Keeper(Protocol):

@@ -10,7 +10,6 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from qboost_jax import files
 from qboost_jax.errors import InputError
 from qboost_jax.evaluation.lineup import REACTING, Played
 from qboost_jax.evaluation.stress import Stress
@@ -20,6 +19,7 @@ from qboost_jax.reports import findings, plots, run_page, run_plots, stress_view
 from qboost_jax.reports.page import Findings
 from qboost_jax.reports.tables import Table, results_table
 from qboost_jax.serving.policy import Policy
+from qboost_jax.support import files
 
 _PLAIN = (
     "welfare", "commercial_welfare", "optimum", "revenue", "overspend", "roi_violations",

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qboost_jax import draws
 from qboost_jax.auction.clearing import Auction, of_winner, rank
 from qboost_jax.auction.welfare import soft_exposure
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
@@ -25,8 +24,9 @@ from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, descend
 from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
-from qboost_jax.pytrees import Tree
-from qboost_jax.tuning import EXACT_GRADIENTS, on_cpu
+from qboost_jax.support import draws
+from qboost_jax.support.pytrees import Tree
+from qboost_jax.support.tuning import EXACT_GRADIENTS, on_cpu
 
 
 class Sums(NamedTuple):

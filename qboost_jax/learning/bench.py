@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from qboost_jax import files, pytrees
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.errors import InputError
@@ -18,7 +17,8 @@ from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
-from qboost_jax.threads import side_by_side
+from qboost_jax.support import files, pytrees
+from qboost_jax.support.threads import side_by_side
 
 _TINY = 1e-30
 

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax import draws
 from qboost_jax.bidders.base import Ledger, View
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.bidders.features import IMPRESSIONS, MEAN_P_VALUE, TICKS_LEFT, features
@@ -19,7 +18,8 @@ from qboost_jax.market.blocks import Terms, stream
 from qboost_jax.market.day import run_day
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day, Tick
-from qboost_jax.precision import in_float32
+from qboost_jax.support import draws
+from qboost_jax.support.precision import in_float32
 
 #: Boosts on successive simulated days, in units of bids, so that the logs hold low prices too.
 _BOOSTS = (0.0, 0.0, 0.0, 0.0, 0.3, 1.0, 0.0, 4.0)

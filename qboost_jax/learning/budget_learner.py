@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qboost_jax import draws, pytrees
 from qboost_jax.auction.clearing import Auction
 from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.auction.welfare import hard_exposure, soft_exposure
@@ -41,7 +40,8 @@ from qboost_jax.learning.teacher import rest_of_day_multipliers
 from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
-from qboost_jax.pytrees import Tree
+from qboost_jax.support import draws, pytrees
+from qboost_jax.support.pytrees import Tree
 
 _SAMPLE_SIZE = 128
 _REPLAY_ROWS = 2**18  # Advertiser-ticks remembered: 113 AuctionNet days.

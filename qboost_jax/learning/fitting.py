@@ -12,7 +12,7 @@ from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.learning.bench import Bench, Limits, Shares
 from qboost_jax.market.traffic import Day
-from qboost_jax.threads import side_by_side
+from qboost_jax.support.threads import side_by_side
 
 #: Multiples of `v + q`, in units that make 1 as large as a truthful bid.
 _STRENGTHS = (0.0, 0.5, 2.0, 8.0, 32.0, 128.0)

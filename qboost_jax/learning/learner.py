@@ -10,7 +10,7 @@ from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
-from qboost_jax.pytrees import Node, Tree
+from qboost_jax.support.pytrees import Node, Tree
 
 
 class Schedule(NamedTuple):

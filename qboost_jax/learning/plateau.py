@@ -13,7 +13,7 @@ from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import settle_day
 from qboost_jax.market.rules import Market
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 LEAST_GAIN = 1e-3  # In welfare, that makes a doubling of the training days worth another.
 

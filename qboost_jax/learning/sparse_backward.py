@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from qboost_jax import pytrees
 from qboost_jax.auction.candidates import look_up
 from qboost_jax.boosts import network
-from qboost_jax.pytrees import Tree
+from qboost_jax.support import pytrees
+from qboost_jax.support.pytrees import Tree
 
 _TILE = 528  # Entries at a time. Rows whose length is a power of two would collide in the cache.
 _GROUP = 32

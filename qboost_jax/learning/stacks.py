@@ -6,13 +6,13 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from qboost_jax import pytrees
 from qboost_jax.learning import training
 from qboost_jax.learning.learner import TrainState
 from qboost_jax.learning.study import Study
 from qboost_jax.learning.training import Progress
 from qboost_jax.market import cells
-from qboost_jax.tuning import on_cpu
+from qboost_jax.support import pytrees
+from qboost_jax.support.tuning import on_cpu
 
 _BATCH_BYTES = 2**29
 

@@ -37,9 +37,9 @@ from qboost_jax.market.cells import to_host
 from qboost_jax.market.populations import deal
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
-from qboost_jax.pytrees import Tree
 from qboost_jax.serving.policy import Policy
-from qboost_jax.threads import once
+from qboost_jax.support.pytrees import Tree
+from qboost_jax.support.threads import once
 
 _PROFILE_DAYS = 100
 _FIT_DAYS, _FIT_ENTRIES = 16, 150_000_000

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax import pytrees
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import Diverged, InputError
 from qboost_jax.learning.learner import Learner, Schedule, TrainState
@@ -18,10 +17,11 @@ from qboost_jax.market.day import revise_bidders, run_day, settle
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.market.traffic import Day
-from qboost_jax.precision import in_float32
-from qboost_jax.pytrees import Tree
-from qboost_jax.threads import ahead
-from qboost_jax.tuning import ONE_THREAD
+from qboost_jax.support import pytrees
+from qboost_jax.support.precision import in_float32
+from qboost_jax.support.pytrees import Tree
+from qboost_jax.support.threads import ahead
+from qboost_jax.support.tuning import ONE_THREAD
 
 _SETTLE_EVERY = 25  # Days, for bidders who experiment.
 #: `(day, layout, its place among the training days)`, like `pack`.

@@ -14,7 +14,6 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from qboost_jax import draws, pytrees
 from qboost_jax.auction.clearing import Auction, rank
 from qboost_jax.bidders.base import Today
 from qboost_jax.boosts import qboost_budget
@@ -27,7 +26,8 @@ from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, descend
 from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
-from qboost_jax.pytrees import Node, Tree
+from qboost_jax.support import draws, pytrees
+from qboost_jax.support.pytrees import Node, Tree
 
 #: Advertisers followed in a day. The first are drawn evenly, and the rest by their budgets.
 _FOLLOWED, _TYPICAL = 1024, 256

@@ -15,7 +15,7 @@ from qboost_jax.errors import InputError
 from qboost_jax.logs import schema
 from qboost_jax.logs.formats.batch import Batch
 from qboost_jax.logs.formats.text import decode
-from qboost_jax.spreadsheet import FORMULA_STARTS
+from qboost_jax.support.spreadsheet import FORMULA_STARTS
 
 _MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "\\n")
 _TRUTHS = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}

@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from qboost_jax import files
 from qboost_jax.logs import dense, lists, schema
 from qboost_jax.logs.gather import Gathered
 from qboost_jax.logs.notes import few
 from qboost_jax.logs.order import Order, OrderedPeriod
 from qboost_jax.logs.schema import Options
 from qboost_jax.market import traffic
+from qboost_jax.support import files
 
 INDEX = "log.json"
 _FORMAT = 2

@@ -12,13 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qboost_jax import files
 from qboost_jax.errors import InputError
 from qboost_jax.logs import compact, dense, lists, schema, sources
 from qboost_jax.logs.cells import canonical
 from qboost_jax.logs.order import TERMS, UNLIMITED
 from qboost_jax.logs.schema import Options
 from qboost_jax.market.traffic import Advertisers, Candidates, Day, Tick, bid_levels
+from qboost_jax.support import files
 
 _log = logging.getLogger(__name__)
 

@@ -17,7 +17,7 @@ from qboost_jax.logs.labels import Codes
 from qboost_jax.logs.notes import Notes, some
 from qboost_jax.logs.sources import Source
 from qboost_jax.logs.times import Clock
-from qboost_jax.threads import ahead
+from qboost_jax.support.threads import ahead
 
 #: A request's ID is its own number in the log below this, and its place among text IDs from here.
 TEXT_IDS = 2**47

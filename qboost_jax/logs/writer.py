@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from qboost_jax import files
 from qboost_jax.auction.candidates import of_rows
 from qboost_jax.logs import schema
 from qboost_jax.market import quality
@@ -20,8 +19,9 @@ from qboost_jax.market.chunk import Sales
 from qboost_jax.market.day import Run, chunks_sold
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.rules import Market
-from qboost_jax.precision import in_float32
-from qboost_jax.spreadsheet import as_text
+from qboost_jax.support import files
+from qboost_jax.support.precision import in_float32
+from qboost_jax.support.spreadsheet import as_text
 
 
 def _by_row(amounts: np.ndarray, winner: np.ndarray, rows: int) -> np.ndarray:

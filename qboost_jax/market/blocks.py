@@ -14,7 +14,6 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from qboost_jax import pytrees, tuning
 from qboost_jax.boosts.context import Sparsity
 from qboost_jax.errors import InputError
 from qboost_jax.market.cells import on_mesh
@@ -27,8 +26,9 @@ from qboost_jax.market.panels import (
     choose_shapes,
 )
 from qboost_jax.market.traffic import Day, Requests, Tick
-from qboost_jax.spool import Spool
-from qboost_jax.threads import Memo, ahead, once
+from qboost_jax.support import pytrees, tuning
+from qboost_jax.support.spool import Spool
+from qboost_jax.support.threads import Memo, ahead, once
 
 _NARROWEST, _WIDEST = 32, 65_536
 _WIDEST_CANDIDATES = 4096

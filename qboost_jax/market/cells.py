@@ -10,10 +10,10 @@ from jax.custom_batching import sequential_vmap
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, PartitionSpec
 
-from qboost_jax import pytrees
 from qboost_jax.market.rules import Market
-from qboost_jax.precision import in_float32
-from qboost_jax.tuning import Tuning, applicable
+from qboost_jax.support import pytrees
+from qboost_jax.support.precision import in_float32
+from qboost_jax.support.tuning import Tuning, applicable
 
 T = TypeVar("T")
 

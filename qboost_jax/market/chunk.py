@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax import pytrees
 from qboost_jax.auction.budgets import Total, clear_within_budgets, payable
 from qboost_jax.auction.candidate_budgets import NEVER, Auctions, clear_candidates
 from qboost_jax.auction.candidates import add_rows, holders_of, look_up, of_rows
@@ -20,7 +19,8 @@ from qboost_jax.market.blocks import Block, Chunk, Terms
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.quality import Goods, Place
 from qboost_jax.market.rules import Market
-from qboost_jax.pytrees import Node, Tree
+from qboost_jax.support import pytrees
+from qboost_jax.support.pytrees import Node, Tree
 
 
 class Live(Node):

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax import pytrees
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
 from qboost_jax.market import cells, drawn, tick, traffic
@@ -15,8 +14,9 @@ from qboost_jax.market.blocks import Block, Chunk, Packed, Terms
 from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
-from qboost_jax.threads import stop_if_asked, workers
-from qboost_jax.tuning import ONE_THREAD, SMALL_STEPS
+from qboost_jax.support import pytrees
+from qboost_jax.support.threads import stop_if_asked, workers
+from qboost_jax.support.tuning import ONE_THREAD, SMALL_STEPS
 
 SETTLED = 0.01  # Mean relative change of the multipliers in a round.
 MAX_ROUNDS = 60

@@ -8,7 +8,7 @@ import numpy as np
 from qboost_jax.market import quality
 from qboost_jax.market.blocks import Block, Packed
 from qboost_jax.market.rules import Market
-from qboost_jax.spool import Spool
+from qboost_jax.support.spool import Spool
 
 _MOST_SEEDS = 5  # Each takes as much memory as the day itself.
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import draws
 from qboost_jax.market.blocks import Summary, Terms
 from qboost_jax.market.quality import Place
 from qboost_jax.market.rules import Market
+from qboost_jax.support import draws
 
 
 class Traffic(NamedTuple):

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax import pytrees
 from qboost_jax.auction.allocation import Optimum, Slab, Won, winners, won_in
 from qboost_jax.auction.candidates import ids_of, of_rows
 from qboost_jax.auction.optimum import solve, widened
@@ -18,9 +17,10 @@ from qboost_jax.market.cells import to_host
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.quality import goods, place_of
 from qboost_jax.market.rules import Market
-from qboost_jax.precision import in_float32
-from qboost_jax.pytrees import Tree
-from qboost_jax.spool import Spool
+from qboost_jax.support import pytrees
+from qboost_jax.support.precision import in_float32
+from qboost_jax.support.pytrees import Tree
+from qboost_jax.support.spool import Spool
 
 
 class Hindsight(NamedTuple):

@@ -2,7 +2,7 @@
 
 from qboost_jax.market.blocks import Layout, Packed, pack, stream
 from qboost_jax.market.traffic import Day
-from qboost_jax.threads import Memo
+from qboost_jax.support.threads import Memo
 
 _MOST_ENTRIES = 500_000_000  # 2 GB: twenty of AuctionNet's full days.
 _MOST_DAYS = 32  # A small day also keeps its padding, and its matches for several seeds.

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import draws, pytrees
 from qboost_jax.auction.candidates import ids_of
 from qboost_jax.auction.clearing import of_winner
 from qboost_jax.market.blocks import Chunk, Summary, Terms
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.rules import Market, seed_for
-from qboost_jax.tuning import SMALL_STEPS, tuned_jit
+from qboost_jax.support import draws, pytrees
+from qboost_jax.support.tuning import SMALL_STEPS, tuned_jit
 
 TOP_SCORE = 50.0
 MEAN_MATCH, MATCH_SPREAD = 25.0, 10.0

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from qboost_jax import draws
 from qboost_jax.auction.clearing import SECOND_PRICE, Auction
 from qboost_jax.auction.guarantees import check_eta
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.errors import InputError
 from qboost_jax.market.traffic import Day
-from qboost_jax.pytrees import Node
+from qboost_jax.support import draws
+from qboost_jax.support.pytrees import Node
 
 VALUE_UNITS = ("conversions", "money")
 BUDGET_RULES = ("hard", "tick")

@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import pytrees
 from qboost_jax.auction.budgets import Total
 from qboost_jax.auction.candidate_budgets import NEVER
 from qboost_jax.bidders.base import Ledger, Today, View
@@ -14,7 +13,8 @@ from qboost_jax.market.blocks import Summary, Terms
 from qboost_jax.market.chunk import Live
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.rules import Market
-from qboost_jax.pytrees import Node, Tree
+from qboost_jax.support import pytrees
+from qboost_jax.support.pytrees import Node, Tree
 
 _SIT_OUT_BELOW = 0.1  # Of a full-size budget, under the `tick` rule.
 

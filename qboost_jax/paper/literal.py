@@ -26,7 +26,7 @@ from qboost_jax.market.kept import KeptDays
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 from qboost_jax.paper.design import LITERALS, UNTRAINED, with_seed
-from qboost_jax.threads import side_by_side
+from qboost_jax.support.threads import side_by_side
 
 RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
 TAUS = (0.01, 0.03, 0.1, 0.3, 1.0)

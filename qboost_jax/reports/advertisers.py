@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qboost_jax import files
 from qboost_jax.evaluation.advertisers import Figures, changes
 from qboost_jax.reports import plots
-from qboost_jax.spreadsheet import as_text
+from qboost_jax.support import files
+from qboost_jax.support.spreadsheet import as_text
 
 _LABELLED, _DRAWN_SINGLY = 60, 200
 _LOSS, _GAIN, _PAID = "#E69F00", "#0057A8", "#999999"

@@ -13,8 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qboost_jax import files
 from qboost_jax.evaluation.summary import REFERENCE, Row
+from qboost_jax.support import files
 
 _COLOURS = {
     "no_boost": "#444444", "uniform": "#999999", "uniform_c": "#E69F00", "uniform_tuned": "#009E73",

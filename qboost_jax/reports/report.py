@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from qboost_jax import files
 from qboost_jax.reports.page import Page
 from qboost_jax.reports.tables import csv_text
+from qboost_jax.support import files
 
 
 def write_report(folder: Path, page: Page) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from qboost_jax.evaluation.summary import REFERENCE, Row
-from qboost_jax.spreadsheet import as_text
+from qboost_jax.support.spreadsheet import as_text
 
 _LATEX = {
     "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}",

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import export
 
-from qboost_jax import files
 from qboost_jax.boosts.context import News
 from qboost_jax.errors import InputError
-from qboost_jax.precision import in_float32
-from qboost_jax.pytrees import Tree
 from qboost_jax.serving.policy import Policy
+from qboost_jax.support import files
+from qboost_jax.support.precision import in_float32
+from qboost_jax.support.pytrees import Tree
 
 PLATFORMS = ("cpu", "cuda", "tpu")
 

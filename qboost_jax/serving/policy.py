@@ -15,8 +15,8 @@ from qboost_jax.boosts import methods
 from qboost_jax.boosts.base import BoostMethod, Lots
 from qboost_jax.boosts.context import Context, News, Sparsity, before_the_day, open_next
 from qboost_jax.errors import InputError
-from qboost_jax.precision import in_float32
-from qboost_jax.pytrees import Tree, as_arrays
+from qboost_jax.support.precision import in_float32
+from qboost_jax.support.pytrees import Tree, as_arrays
 
 
 class ServingState(NamedTuple):

@@ -5,11 +5,11 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from qboost_jax import files
 from qboost_jax.bidders.features import FEATURES
 from qboost_jax.bidders.learned import Agent
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.bidders.offline.data import Scaler
+from qboost_jax.support import files
 
 SHIPPED = Path(__file__).parents[1] / "bidders" / "weights"
 #: The format of weights in AuctionNet's money. In format 1 they are in their data's.

@@ -7,10 +7,10 @@ from pathlib import Path
 import jax
 import orbax.checkpoint as ocp
 
-from qboost_jax import files
 from qboost_jax.errors import InputError
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.cells import to_host
+from qboost_jax.support import files
 
 _KEPT = 2
 

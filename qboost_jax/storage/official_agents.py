@@ -12,10 +12,10 @@ import numpy as np
 from qboost_jax.bidders.features import FEATURES
 from qboost_jax.bidders.learned import Agent
 from qboost_jax.errors import InputError
-from qboost_jax.files import PathLike
 from qboost_jax.market.rules import check_choice
-from qboost_jax.pytrees import Tree
 from qboost_jax.storage import torchscript
+from qboost_jax.support.files import PathLike
+from qboost_jax.support.pytrees import Tree
 
 _log = logging.getLogger(__name__)
 _AGENTS = Path("simul_bidding_env", "strategy", "official_agent")

@@ -5,7 +5,6 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import files
 from qboost_jax.boosts.dual import Descent
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.network import init_network
@@ -14,8 +13,9 @@ from qboost_jax.boosts.qboost_budget import BudgetParams, init_forecaster
 from qboost_jax.errors import InputError
 from qboost_jax.learning.budget_learner import BudgetLearner
 from qboost_jax.learning.learners import learner_of
-from qboost_jax.pytrees import Tree
 from qboost_jax.serving.policy import Policy
+from qboost_jax.support import files
+from qboost_jax.support.pytrees import Tree
 
 _SETTINGS = ("eta", "xi", "value_units", "ticks")
 

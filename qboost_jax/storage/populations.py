@@ -12,13 +12,13 @@ from qboost_jax.bidders.currency import KNOWN_CPAS
 from qboost_jax.bidders.learned import learned
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.errors import InputError
-from qboost_jax.files import PathLike
 from qboost_jax.learning import scenarios
 from qboost_jax.market.populations import by_rule, deal
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 from qboost_jax.storage.agents import SHIPPED, load_agent
 from qboost_jax.storage.official_agents import load_official_agent
+from qboost_jax.support.files import PathLike
 
 _log = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import filelock
 
-from qboost_jax import files
 from qboost_jax.errors import InputError
+from qboost_jax.support import files
 
 _MANIFEST = "run.json"
 #: What any job may write. A folder that holds one of these, but no manifest, is not ours.

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from qboost_jax import files
 from qboost_jax.errors import InputError
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.cells import to_host
+from qboost_jax.support import files
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import draws
 from qboost_jax.boosts.projections import project_c_competitive
+from qboost_jax.support import draws
 from qboost_jax.theory.check import Instance
 from qboost_jax.theory.game import Game
 

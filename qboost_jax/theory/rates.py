@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax import pytrees
+from qboost_jax.support import pytrees
 from qboost_jax.theory import counterexamples, regret
 from qboost_jax.theory.check import Check
 from qboost_jax.theory.counterexamples import PAPER_ETA

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from qboost_jax.bidders.offline import nets
 from qboost_jax.bidders.offline.loop import Algorithm, Step
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 
 def _init(key: jax.Array, features: int) -> Tree:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from qboost_jax.bidders.offline import nets
 from qboost_jax.bidders.offline.data import Scaler
 from qboost_jax.bidders.offline.loop import Algorithm, Step, bellman_target
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 _LATENTS = 2
 _LATENT_CLIP = 0.5

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qboost_jax import pytrees
 from qboost_jax.bidders.offline import loop, nets
 from qboost_jax.bidders.offline.data import Transitions
-from qboost_jax.pytrees import Tree
+from qboost_jax.support import pytrees
+from qboost_jax.support.pytrees import Tree
 
 _MEMBERS = 5
 _HORIZON = 3

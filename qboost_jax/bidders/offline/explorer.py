@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax import draws
 from qboost_jax.bidders.base import Bidder, View
-from qboost_jax.pytrees import Tree
+from qboost_jax.support import draws
+from qboost_jax.support.pytrees import Tree
 
 _TICK_NOISE = 0.25  # Of log(multiplier).
 

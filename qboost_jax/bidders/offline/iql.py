@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from qboost_jax.bidders.offline import nets
 from qboost_jax.bidders.offline.loop import Algorithm, Step, bellman_target
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 _EXPECTILE = 0.7
 _BETA = 10.0

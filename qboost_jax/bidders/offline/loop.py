@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax
 import optax
 
-from qboost_jax import pytrees
 from qboost_jax.bidders.learned import Agent
 from qboost_jax.bidders.offline import nets
 from qboost_jax.bidders.offline.data import Scaler, Transitions, scaled
-from qboost_jax.precision import in_float32
-from qboost_jax.pytrees import Tree
+from qboost_jax.support import pytrees
+from qboost_jax.support.precision import in_float32
+from qboost_jax.support.pytrees import Tree
 
 DISCOUNT = 0.99
 BATCH = 256

@@ -4,7 +4,7 @@ import jax
 
 from qboost_jax.bidders.offline import dynamics, sac
 from qboost_jax.bidders.offline.loop import Algorithm, Step
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 _PENALTY = 0.3
 _LOGGED_ROWS = 64

@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 
 class Mlp(nn.Module):

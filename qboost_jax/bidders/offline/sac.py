@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from qboost_jax.bidders.offline import nets
 from qboost_jax.bidders.offline.data import Transitions
 from qboost_jax.bidders.offline.loop import Step, bellman_target
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 _TARGET_ENTROPY = -1.0
 _FIRST_TEMPERATURE = 0.02

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from qboost_jax.bidders.offline import nets
 from qboost_jax.bidders.offline.loop import Algorithm, Step, bellman_target
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 _ALPHA = 2.5  # Weight of the normalised Q against cloning.
 _NOISE, _NOISE_CLIP = 0.1, 0.25

@@ -13,7 +13,7 @@ from qboost_jax.boosts.qboost import QBoost
 from qboost_jax.cli.benchmarks import plain_jax
 from qboost_jax.cli.benchmarks.problem import TAU, C, Problem, layers
 from qboost_jax.learning.algorithm1 import Algorithm1, surrogate
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 
 def _ours(weights: Tree, tick: Problem) -> jax.Array:

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax import threads
 from qboost_jax.cli.benchmarks.timing import Figures
-from qboost_jax.tuning import SMALL_STEPS, Tuning, tuned_jit
+from qboost_jax.support import threads
+from qboost_jax.support.tuning import SMALL_STEPS, Tuning, tuned_jit
 
 _TURNS = 200
 _SMALL, _ACTIVATIONS = 2**15, 32 * 48 * 256  # Floats: well within a core's cache, and a chunk's.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from qboost_jax.cli.benchmarks.problem import DROPOUT, LEARNING_RATE, TAU, C, Problem
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 OPTIMISER = optax.adam(LEARNING_RATE)
 

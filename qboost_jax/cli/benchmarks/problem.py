@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 C, TAU, LEARNING_RATE, DROPOUT = 2.0, 0.3, 3e-3, 0.2
 

@@ -18,7 +18,7 @@ from qboost_jax.cli.benchmarks.timing import HAS_TORCH, Figures, in_turns, peak_
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
 from qboost_jax.market.traffic import Day, Tick
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 TICK = 10_240
 CHUNKS = (128, 256, 512, 1024, 2048, TICK)  # Each peer gets the one that suits it.

@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from qboost_jax.cli.benchmarks.problem import DROPOUT, LEARNING_RATE, TAU, C, Problem, make_problem
 from qboost_jax.market.traffic import Day
-from qboost_jax.threads import ahead
+from qboost_jax.support.threads import ahead
 
 _Masks = Sequence[torch.Tensor | None]
 

@@ -8,13 +8,13 @@ from concurrent.futures import ProcessPoolExecutor
 import jax
 from absl.flags import FlagValues
 
-from qboost_jax import files
 from qboost_jax.cli import flag_groups, from_flags, runtime
 from qboost_jax.cli.benchmarks import conversion, jobs, step, timing, training, wide
 from qboost_jax.cli.job import Job
 from qboost_jax.cli.runtime import say
 from qboost_jax.market.rules import check_choice
 from qboost_jax.reports.tables import Table
+from qboost_jax.support import files
 
 PARTS = {
     "step": step.step,

@@ -4,7 +4,6 @@ import dataclasses
 
 from absl.flags import FlagValues
 
-from qboost_jax import files
 from qboost_jax.bidders import cpa
 from qboost_jax.cli import flag_groups, from_flags, runtime
 from qboost_jax.cli.days import log_options
@@ -15,6 +14,7 @@ from qboost_jax.evaluation.survey import survey
 from qboost_jax.logs.reader import open_log
 from qboost_jax.market.blocks import Layout
 from qboost_jax.reports import inspection
+from qboost_jax.support import files
 
 
 def define(flags: FlagValues) -> None:

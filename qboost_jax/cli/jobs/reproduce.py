@@ -8,7 +8,6 @@ from typing import Any
 
 from absl.flags import FlagValues
 
-from qboost_jax import files
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.bidders.scaled import scaled
 from qboost_jax.cli import flag_groups, from_flags, runtime
@@ -32,7 +31,8 @@ from qboost_jax.paper.runs import Plan, run_part
 from qboost_jax.paper.write_up import write_up
 from qboost_jax.storage.official_agents import missing_agents
 from qboost_jax.storage.populations import make_populations
-from qboost_jax.threads import side_by_side
+from qboost_jax.support import files
+from qboost_jax.support.threads import side_by_side
 
 _SMALL_EVAL_DAYS = 10  # One small day is too noisy to judge the search's winners on.
 

@@ -6,7 +6,6 @@ from typing import Any
 import jax
 from absl.flags import FlagValues
 
-from qboost_jax import files
 from qboost_jax.boosts import methods
 from qboost_jax.cli import finishing, flag_groups, from_flags, runtime
 from qboost_jax.cli.days import days_of
@@ -18,6 +17,7 @@ from qboost_jax.learning.bench import check_floor
 from qboost_jax.market.blocks import Layout
 from qboost_jax.reports import plots, sweep_views, tables
 from qboost_jax.storage.sweep_parts import SweepParts
+from qboost_jax.support import files
 
 #: Each list flag, and the flag that gives its one value by default.
 _AXES = {

@@ -2,13 +2,13 @@
 
 from absl.flags import FlagValues
 
-from qboost_jax import files
 from qboost_jax.cli import flag_groups, from_flags, runtime
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
 from qboost_jax.market.auctionnet import auctionnet_day
 from qboost_jax.reports import plots, theory_plots
 from qboost_jax.reports.tables import Table
+from qboost_jax.support import files
 from qboost_jax.theory import rates
 from qboost_jax.theory.check import Check
 from qboost_jax.theory.hindsight_boosts import hindsight_checks

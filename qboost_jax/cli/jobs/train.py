@@ -22,7 +22,7 @@ from qboost_jax.market.blocks import Layout
 from qboost_jax.reports import plots
 from qboost_jax.storage import checkpoints
 from qboost_jax.storage.policies import save_policy
-from qboost_jax.threads import meanwhile
+from qboost_jax.support.threads import meanwhile
 
 
 def define(flags: FlagValues) -> None:

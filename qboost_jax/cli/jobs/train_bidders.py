@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 from absl.flags import FlagValues
 
-from qboost_jax import files
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.bidders.offline.data import Transitions
 from qboost_jax.bidders.offline.loop import train_agent
@@ -26,6 +25,7 @@ from qboost_jax.market.traffic import Day
 from qboost_jax.reports import tables
 from qboost_jax.storage.agents import save_agent
 from qboost_jax.storage.populations import make_populations
+from qboost_jax.support import files
 
 #: The simulated days take these sizes in turn, so that the bidders meet small and large markets.
 _SIZE_FACTORS = (0.2, 1, 1, 5)

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from qboost_jax.errors import InputError
-from qboost_jax.pytrees import Tree
+from qboost_jax.support.pytrees import Tree
 
 #: The newest version. Readers take all up to this, and a file has the lowest that describes it.
 FORMAT = 2

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from qboost_jax.precision import in_float32
+from qboost_jax.support.precision import in_float32
 
 T = TypeVar("T")
 

@@ -6,7 +6,7 @@ from typing import TypeAlias, TypeVar
 
 import jax
 
-from qboost_jax.precision import in_float32
+from qboost_jax.support.precision import in_float32
 
 R = TypeVar("R")
 Tuning: TypeAlias = Mapping[str, str | int]
