@@ -3,8 +3,10 @@
 import dataclasses
 
 import helpers
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import qboost_jax as qb
@@ -83,3 +85,31 @@ def test_a_ramp_that_would_punish_a_higher_bid_is_refused():
     method = SPY.replace(step=lambda *_: qb.RampOffer(0.0, bonuses=-1.0, knees=1.0))
     with pytest.raises(qb.InputError, match="negative ramp"):
         qb.evaluate({"mine": method}, helpers.market(), [helpers.day()])
+
+
+@pytest.mark.parametrize("period", ["1", "2"])
+def test_a_logs_first_tick_is_told_nothing_of_the_later_ones(period):
+    row = np.arange(2 * 4 * 10 * 3)
+    rows = pd.DataFrame(
+        {
+            "deliveryPeriodIndex": 1 + row // 120, "timeStepIndex": row // 30 % 4,
+            "pvIndex": row // 3, "advertiserNumber": row % 3, "budget": 9, "CPAConstraint": 5,
+            "pValue": np.random.default_rng(0).uniform(0, 0.1, len(row)), "quality": 0.1,
+        }
+    )  # fmt: skip
+    keeps_the_first = SPY.replace(
+        init=lambda params, context: context,
+        begin_tick=lambda params, first, now: jax.lax.cond(now.tick, lambda: first, lambda: now),
+        observe=qb.baseline("no_boost").observe,
+    )
+
+    def told(log):
+        day = pack(qb.read_log(log, layout="dense").days[period])
+        market = helpers.market(**MONEY, forecast="last_tick")
+        return run_day(market, keeps_the_first, day).state.method
+
+    later = (rows.deliveryPeriodIndex == int(period)) & (rows.timeStepIndex > 0)
+    richer = rows.assign(pValue=rows.pValue * np.where(later, 5, 1))
+    jax.tree.map(np.testing.assert_array_equal, told(richer), told(rows))
+    known = rows.pValue[: 30 if period == "1" else 120]
+    np.testing.assert_allclose(told(rows).mean_values, 5 * known.mean(), rtol=1e-5)

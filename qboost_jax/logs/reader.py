@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import hashlib
+import itertools
 import json
 import logging
 import tempfile
@@ -100,6 +101,10 @@ def _open(folder: Path, budget_scale: float, keep_alive: object) -> Log:
         names, periods = tuple(index["advertisers"]), index["periods"]
         days = [
             _day(index, k, names, folder, budget_scale, keep_alive) for k in range(len(periods))
+        ]
+        days[1:] = [
+            dataclasses.replace(day, expected_p_value=before.mean_p_values.mean())
+            for before, day in itertools.pairwise(days)
         ]
         sold = {day.name: compact.sales_file(folder / str(k)) for k, day in enumerate(days)}
         return Log(

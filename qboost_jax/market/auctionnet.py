@@ -73,7 +73,7 @@ def auctionnet_day(day: int, impressions: int = FULL_SIZE, advertisers: int = AD
     # The mean of a normal clipped at 0, so that the quality unit is known before any draw.
     density = np.exp(-0.5 / spreads**2) / np.sqrt(2 * np.pi)
     expected = means * (special.ndtr(1 / spreads) + spreads * density)
-    size = impressions / FULL_SIZE
+    size, mean_p_values = impressions / FULL_SIZE, expected @ counts / counts.sum()
     return Day(
         name=str(day),
         advertisers=Advertisers(
@@ -83,7 +83,8 @@ def auctionnet_day(day: int, impressions: int = FULL_SIZE, advertisers: int = AD
             categories=np.arange(advertisers) // CATEGORY_SIZE,
         ),
         counts=counts,
-        mean_p_values=expected @ counts / counts.sum(),
+        mean_p_values=mean_p_values,
+        expected_p_value=mean_p_values.mean(),
         size=size,
         ticks=in_random_order(functools.partial(_ticks, day, counts, means, spreads * means)),
     )

@@ -75,7 +75,7 @@ DEFAULT_LAYOUT = Layout()
 
 
 class Terms(NamedTuple):
-    """The part of a `Day` that is known before it starts, as arrays for compiled code."""
+    """What the simulator needs of a whole `Day`, as arrays for compiled code."""
 
     number: jax.Array  # [] seeds the day's draws
     categories: jax.Array  # [n]
@@ -84,6 +84,7 @@ class Terms(NamedTuple):
     cpas: jax.Array  # [n]
     mean_value: jax.Array  # [2] over the day: in conversions, and in money
     counts: jax.Array  # [ticks]
+    expected_p_value: jax.Array  # [] 0 if there is none
     sparsity: Sparsity | None = None
     bid_levels: jax.Array | None = None  # [n] of a log
 
@@ -253,7 +254,7 @@ def terms_of(day: Day) -> Terms:
     """The terms of a day, without making any generated traffic."""
     who, lists = day.advertisers, day.candidates
     mean_value = (day.mean_p_values.mean(), (who.cpas * day.mean_p_values).mean())
-    fields = (day.size, who.budgets, who.cpas, mean_value, day.counts)
+    fields = (day.size, who.budgets, who.cpas, mean_value, day.counts, day.expected_p_value or 0)
     integers = (np.uint32(zlib.crc32(day.name.encode())), who.categories.astype(np.int32))
     sparsity = lists and Sparsity(
         np.asarray(lists.mean_length / lists.advertisers, np.float32), len(lists.lengths) - 1

@@ -57,11 +57,13 @@ def forecast(
     """What the platform expects of the tick that opens: the truth, or else the last tick.
 
     The day's first tick has no last one. Its volume and quality are taken as known, and every
-    advertiser as having the day's mean pValue.
+    advertiser as having the pValue that was expected of the day, or else this tick's mean.
     """
     if not market.stale_forecast:
         return now
     share_present = summary.present.mean() / jnp.maximum(now.impressions, 1)
-    usual = market.value_per_conversion(terms.cpas) * terms.mean_value[0] * share_present
+    own = summary.p_values.sum() / jnp.maximum(summary.present.sum(), 1)
+    p_value = jnp.where(terms.expected_p_value > 0, terms.expected_p_value, own)
+    usual = market.value_per_conversion(terms.cpas) * p_value * share_present
     first = now._replace(mean_values=usual)
     return jax.tree.map(functools.partial(jnp.where, tick == 0), first, last)

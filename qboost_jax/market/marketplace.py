@@ -183,6 +183,7 @@ def marketplace_day(
     # As expected at noon, so that the unit of quality is known before any draw.
     shares, chances = _chances(who, day + 0.5, candidates)
     presence = shares[who.topics] * chances
+    mean_p_values = who.mean_p_values(day + 0.5) * presence / max(presence.mean(), 1e-30)
     requests = in_random_order(functools.partial(_requests, who, day, counts, candidates))
     lengths = np.bincount([candidates])
     return Day(
@@ -191,7 +192,8 @@ def marketplace_day(
             who.names, who.budgets * traffic_live, who.cpas, who.topics % avito_figures.CATEGORIES
         ),
         counts=counts,
-        mean_p_values=who.mean_p_values(day + 0.5) * presence / max(presence.mean(), 1e-30),
+        mean_p_values=mean_p_values,
+        expected_p_value=mean_p_values.mean(),
         size=impressions / FULL_SIZE,
         ticks=Candidates(requests, impressions, advertisers, lengths),
     )

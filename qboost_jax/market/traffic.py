@@ -115,6 +115,7 @@ class Day:
       size: this day as a share of a full-size one.
       ticks: starts a new pass over the day. `Candidates` here choose the candidate layout.
       bid_levels: for a log with bids, gives what the function of that name does.
+      expected_p_value: the mean pValue as it could be known before the day, if it could.
     """
 
     name: str
@@ -124,6 +125,7 @@ class Day:
     size: float
     ticks: Callable[[], Iterator[Tick]]
     bid_levels: Callable[[], np.ndarray] | None = None
+    expected_p_value: float | None = None
 
     @property
     def entries(self) -> int:
