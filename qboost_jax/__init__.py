@@ -15,14 +15,16 @@ from qboost_jax.bidders.base import Bidder, View
 from qboost_jax.bidders.mixture import mixture
 from qboost_jax.boosts.base import BoostMethod, Lots, takes_candidates
 from qboost_jax.boosts.context import Context, News
-from qboost_jax.boosts.methods import baseline
 from qboost_jax.boosts.projections import project_c_competitive, project_euclidean
 from qboost_jax.errors import InputError
 from qboost_jax.evaluation.scores import evaluate
 from qboost_jax.evaluation.stress import stress
 from qboost_jax.evaluation.summary import summarise
-from qboost_jax.evaluation.sweep import sweep
-from qboost_jax.learning.study import Study
+from qboost_jax.experiment.study import Study
+from qboost_jax.experiment.sweep import sweep
+from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.learning.methods import baseline
+from qboost_jax.learning.tunable import Range, Tunable
 from qboost_jax.market.auctionnet import AuctionNetDays, auctionnet_day
 from qboost_jax.market.marketplace import MarketplaceDays, marketplace_day
 from qboost_jax.market.rules import Market, make_market
@@ -33,18 +35,19 @@ from qboost_jax.storage.populations import make_bidders, stress_markets
 from qboost_jax.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from qboost_jax.interactive.comparing import compare
-    from qboost_jax.interactive.result import Comparison
+    from qboost_jax.experiment.comparing import compare
+    from qboost_jax.experiment.comparison import Comparison
     from qboost_jax.logs.reader import read_log
 
 #: Imported on first use, because they load table and plotting libraries.
 _LATE = {
-    "compare": "interactive.comparing",
-    "Comparison": "interactive.result",
+    "compare": "experiment.comparing",
+    "Comparison": "experiment.comparison",
     "read_log": "logs.reader",
 }
 
 __all__ = [
+    "Algorithm1",
     "Auction",
     "AuctionNetDays",
     "Bidder",
@@ -61,7 +64,9 @@ __all__ = [
     "Outcome",
     "Policy",
     "RampOffer",
+    "Range",
     "Study",
+    "Tunable",
     "View",
     "auctionnet_day",
     "baseline",

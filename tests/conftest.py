@@ -10,7 +10,7 @@ import jax
 import pytest
 
 from qboost_jax.cli.job import execute
-from qboost_jax.learning import robust_fitting, scenarios
+from qboost_jax.learning import scenarios
 from qboost_jax.market import cells
 
 ROOT = Path(__file__).parents[1]
@@ -68,12 +68,6 @@ def default_emitters(monkeypatch):
         usual, options = cells._compile, (("xla_cpu_use_fusion_emitters", True),)
 
         monkeypatch.setattr(cells, "_compile", lambda *key: usual(*key[:-1], key[-1] + options))
-
-
-@pytest.fixture
-def short_search(monkeypatch):
-    monkeypatch.setattr(robust_fitting, "_TRIALS", 2)
-    monkeypatch.setattr(robust_fitting, "_CHECKS", 1)
 
 
 @pytest.fixture(scope="session")

@@ -1,10 +1,8 @@
 """Slow, obvious versions of the fast paths."""
 
-import jax.numpy as jnp
 import numpy as np
 from scipy import optimize, sparse
-
-from qboost_jax.boosts.projections import isotonic
+from scipy.optimize import isotonic_regression
 
 
 def algorithm_2(raw, worth, c):
@@ -100,7 +98,8 @@ def highs_optimum(values, quality, budgets, weights=(1.0,)):
 
 def ironed_virtual_values(counts):
     """One advertiser's, as an isotonic regression weighted by probability."""
-    mass = counts / jnp.maximum(counts.sum(), 1)
-    above = jnp.cumsum(mass[::-1])[::-1] - mass / 2
+    mass = np.float64(counts) / max(counts.sum(), 1)
+    above = np.cumsum(mass[::-1])[::-1] - mass / 2
     weights = mass + 1e-6
-    return isotonic(weights * (jnp.arange(len(counts)) + 0.5) - above, weights)
+    virtual = np.arange(len(counts)) + 0.5 - above / weights
+    return isotonic_regression(virtual, weights=weights).x

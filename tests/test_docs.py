@@ -3,31 +3,32 @@ import json
 import re
 
 import pytest
-from absl import flags
 from helpers import ROOT
 
 import qboost_cli
 import qboost_jax as qb
-from qboost_jax.cli.job import with_presets
+from qboost_jax.experiment import flags
+from qboost_jax.support.settings import Settings
 
 pytestmark = pytest.mark.core
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "docs/tutorial.ipynb"]
 
 
-def job_flags(name):
-    values = flags.FlagValues()
-    importlib.import_module(f"qboost_jax.cli.jobs.{name}").JOB.define(values)
-    return values
+def declared(name):
+    return importlib.import_module(f"qboost_jax.cli.jobs.{name}").JOB.settings
 
 
-def test_every_flag_and_public_name_is_in_the_reference():
+@pytest.mark.parametrize("name", qboost_cli.JOBS)
+def test_help_describes_every_flag(name, job):
+    shown = " ".join(job(name, "--help").out.split())
+    assert all(x.name in shown and x.help.split(";")[0] in shown for x in declared(name))
+
+
+def test_the_reference_has_every_public_name_and_no_flag_that_is_gone():
     documented = set(re.findall(r"--(\w+)", (ROOT / "docs/flags.md").read_text()))
-    assert {flag for name in qboost_cli.JOBS for flag in job_flags(name)} == documented - {
-        "help",
-        "flagfile",
-        "version",
-    }
+    known = {each.name for name in qboost_cli.JOBS for each in declared(name)}
+    assert documented - known == {"help", "flagfile", "version"}
     api = (ROOT / "docs/api.md").read_text()
     assert [name for name in qb.__all__ if not re.search(rf"\b{name}\b", api)] == []
 
@@ -46,4 +47,4 @@ def test_links_lead_somewhere_and_commands_parse(page, monkeypatch):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
     for name, arguments in re.findall(r"run\.py ([a-z_]+)([^\n`#&]*)", text.replace("\\\n", "")):
         if name != "test":
-            assert job_flags(name)(["job", *with_presets(arguments.split())]) == ["job"]
+            Settings(declared(name), flags.given_in(arguments.split(), declared(name)))

@@ -12,9 +12,7 @@ import pytest
 
 import qboost_jax as qb
 from qboost_jax.boosts import network
-from qboost_jax.boosts.uniform import uniform_tuned
-from qboost_jax.learning import fitting, sparse_backward
-from qboost_jax.learning.bench import Bench, Limits
+from qboost_jax.learning import sparse_backward
 from qboost_jax.market import blocks
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.day import run_day
@@ -74,23 +72,6 @@ def test_matches_drawn_beforehand_are_those_drawn_in_play():
         np.testing.assert_allclose(before.history.quality, during.history.quality, rtol=1e-6)
         won.append(before.history.quality.sum())
     assert set(packed.drawn.known) == {0, 1} and won[0] != won[1]
-
-
-@pytest.mark.parametrize(
-    ("units", "floor"), [("money", None), ("money", 0.95), ("conversions", 0.9)]
-)
-def test_the_knob_search_chooses_as_if_every_setting_played_every_day(units, floor, monkeypatch):
-    days = [blocks.pack(day) for day in helpers.days(range(6))]
-    bench = Bench([helpers.market(value_units=units)], days)
-
-    def search():
-        return fitting.KnobSearch(bench, uniform_tuned, bench.bid_unit, fitting.HIGHEST_RESERVE)
-
-    quick, slow = search(), search()
-    chosen = quick.best(Limits(floor))
-    monkeypatch.setattr(fitting, "_HOPELESS", np.inf)
-    assert chosen == slow.best(Limits(floor))
-    assert units == "conversions" or len(quick.trials) < 0.7 * len(slow.trials)
 
 
 @pytest.mark.parametrize("budget_factor", [1, 0.002])

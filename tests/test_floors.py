@@ -12,11 +12,13 @@ FLOORS = [
     {"auction"},
     {"boosts", "bidders"},
     {"market"},
-    {"serving", "logs", "theory"},
+    {"logs", "theory"},
     {"learning"},
+    {"serving"},
     {"evaluation", "storage", "io"},
     {"reports"},
-    {"paper", "interactive"},
+    {"experiment"},
+    {"paper"},
     {"cli"},
 ]
 

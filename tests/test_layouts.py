@@ -179,7 +179,7 @@ def test_every_method_and_the_books_are_the_same_in_both_layouts():
 def test_ironing_side_by_side_is_ironing_one_by_one():
     rng = np.random.default_rng(0)
     counts = rng.poisson(5 * rng.random((600, 1)) ** 3 * np.exp(-np.arange(64) / 9)) * np.float32(1)
-    one_by_one = jax.jit(jax.vmap(references.ironed_virtual_values))(counts)
+    one_by_one = np.array([references.ironed_virtual_values(row) for row in counts])
     together = jax.jit(myerson.ironed_virtual_values)(counts)
     np.testing.assert_allclose(together, one_by_one, rtol=1e-3, atol=1e-3)
 

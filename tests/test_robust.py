@@ -18,8 +18,7 @@ from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.boosts.resolve import Outlook, resolve
 from qboost_jax.boosts.uniform import uniform_tuned
 from qboost_jax.evaluation import declarations
-from qboost_jax.learning import robust_fitting, scenarios
-from qboost_jax.learning.bench import Limits, Shares
+from qboost_jax.learning import scenarios
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
 from qboost_jax.market.traffic import Tick
@@ -39,35 +38,6 @@ def test_no_learned_bidder_is_trained_or_fitted_on():
     met = {name for s in scenarios.FITTING.values() for name in s.bidders.split(",")}
     assert set(scenarios.BIDDER_SCENARIOS) - met == {"iql", "mopo", "mix"}
     assert scenarios.TRAINING.items() <= scenarios.FITTING.items()
-
-
-class FormulaBench:
-    """Welfare rises with `firm_free`; in the second market revenue falls with it."""
-
-    markets, days = (None, None), range(12)
-
-    def compare(self, knobs, last=0):
-        luck = 0.03 if last else 0.0  # The few days of a trial are kinder than all of them.
-        welfare = 1 + min(knobs.strength, 1) * (0.05 + 0.1 * knobs.firm_free)
-        revenue, cost = 1 + luck - 0.2 * knobs.firm_free, 0.9 + 0.2 * knobs.soft_floor
-        return [Shares(welfare, 1.1, 1.1, cost, cost), Shares(welfare, revenue, revenue, 1, 1)]
-
-
-@pytest.mark.parametrize(("floor", "free"), [(None, 0.25), (0.99, 0.05)])
-def test_the_search_goes_up_to_the_floor_of_the_worst_market_on_all_days(floor, free):
-    best = robust_fitting.RobustSearch(FormulaBench(), lambda knobs: knobs).best(Limits(floor))
-    assert free - 0.03 < best.knobs.firm_free <= free
-    assert best.report()["floor_met"]
-
-
-def test_the_search_keeps_a_limit_on_costs_and_owns_up_to_an_impossible_floor():
-    search = robust_fitting.RobustSearch(FormulaBench(), lambda knobs: knobs)
-    cheap = search.best(Limits(0.95, 0.02))
-    assert cheap.knobs.soft_floor <= 0.6 and cheap.merit > 1.05
-    assert not search.best(Limits(1.5)).report()["floor_met"]
-    truthful = robust_fitting.RobustSearch(FormulaBench(), lambda knobs: knobs, truthful=True)
-    truthful.best(Limits())
-    assert {knobs.soft_floor for knobs in truthful.tried} == {0}
 
 
 def test_the_network_beats_its_rivals_under_the_same_rule(policy):
@@ -212,14 +182,12 @@ def test_stress_passes_the_robust_policy_and_fails_a_hard_reserve(job, policy, r
 
 
 @pytest.mark.slow
-def test_it_trains_and_resumes_on_auctionnets_logs(
-    job, shared, short_search, tmp_path, monkeypatch
-):
+def test_it_trains_and_resumes_on_auctionnets_logs(job, shared, tmp_path, monkeypatch):
     monkeypatch.setattr(scenarios, "FITTING", {"pid": scenarios.FITTING["pid"]})  # For speed.
     arguments = (
         "train", "--method=qboost_robust", "--methods=qboost_truthful", "--budget_scale=0.002",
         f"--log={shared}/period-7.csv.gz,{shared}/period-8.csv.gz", "--train_days=12",
-        "--revenue_floor=0.8", f"--out_dir={tmp_path}",
+        "--revenue_floor=0.8", "--trials=3", f"--out_dir={tmp_path}",
     )  # fmt: skip
     done = job(*arguments)
     assert done.code == 0, done.err

@@ -14,8 +14,8 @@ from helpers import SMALL, snapshot
 import qboost_jax as qb
 from qboost_jax.bidders.pid import pid
 from qboost_jax.errors import Diverged
-from qboost_jax.learning import plateau
 from qboost_jax.market.blocks import pack
+from qboost_jax.paper import plateau
 
 
 def table(folder, name):

@@ -8,10 +8,9 @@ import pytest
 from helpers import finish, results, start, stop_when
 
 import qboost_jax as qb
-from qboost_jax.boosts import methods
 from qboost_jax.evaluation import scores
 from qboost_jax.evaluation.grid import over_seeds
-from qboost_jax.evaluation.sweep import FIGURES
+from qboost_jax.experiment.sweep import FIGURES
 from qboost_jax.learning import training
 from qboost_jax.market.cells import spread
 from qboost_jax.storage.sweep_parts import SweepParts
@@ -90,7 +89,7 @@ def test_only_the_methods_said_to_read_eta_depend_on_it():
         for eta in (0.1, 0.95)
     )
     for name in chosen:
-        assert (low[name]["revenue"] != high[name]["revenue"]) == methods.reads_eta(name)
+        assert (low[name]["revenue"] != high[name]["revenue"]) == study.recipe(name).reads_eta
 
 
 def test_intervals_over_seeds_pair_each_seed_with_its_own_reference():

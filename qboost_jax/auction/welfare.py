@@ -19,6 +19,12 @@ def liquid_welfare(
     return commercial.sum() + jnp.where(won, q, 0).sum(axis=1).sum()
 
 
+def best_welfare(worth: jax.Array, auction: Auction) -> jax.Array:
+    """Of giving every slot to the advertiser worth the most; `[advertisers, impressions]`."""
+    _, top = rank(jnp.maximum(worth, 0), auction.slots)
+    return (auction.exposure * jnp.maximum(top, 0)).sum()
+
+
 def soft_exposure(
     scores: jax.Array, active: jax.Array, tau: ArrayLike, auction: Auction = SECOND_PRICE
 ) -> jax.Array:
@@ -59,6 +65,9 @@ def soft_welfare(
     tau: ArrayLike,
     auction: Auction = SECOND_PRICE,
 ) -> jax.Array:
-    """`Σ_ij softmax_i((b + q + z) / τ) (v + q)`: the paper's surrogate, which ignores budgets."""
+    """`Σ_ij softmax_i((b + q + z) / τ) (v + q)`: the paper's surrogate, which ignores budgets.
+
+    An advertiser whose bid is NaN takes no part.
+    """
     v, b, q, z = advertiser_major(values, bids, quality, boosts)
     return (soft_exposure(b + q + z, ~jnp.isnan(b), tau, auction) * (v + q)).sum()

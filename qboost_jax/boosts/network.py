@@ -3,19 +3,17 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from qboost_jax.errors import InputError
 from qboost_jax.support import draws
 from qboost_jax.support.pytrees import Tree
 
 FEATURES = 4
-
-#: `raw_boosts`, or a form of it with another way to its gradient.
-Network: TypeAlias = Callable[[Tree, jax.Array, jax.Array | None], jax.Array]
 
 
 class Subset(NamedTuple):
@@ -115,3 +113,43 @@ def raw_boosts(
 def init_network(key: jax.Array) -> Tree:
     """Fresh weights for `BoostNetwork`."""
     return BoostNetwork().init(key, jnp.zeros((FEATURES, 1)))
+
+
+class Network(NamedTuple):
+    """Any boost network, as two functions.
+
+    Attributes:
+      init: `key -> weights`.
+      apply: `(weights, features [4, ...], dropout seed or None) -> raw boosts [...]`.
+    """
+
+    init: Callable[[jax.Array], Tree]
+    apply: Callable[[Tree, jax.Array, jax.Array | None], jax.Array]
+
+
+def as_network(module: Any) -> Network:  # noqa: ANN401
+    """The paper's for None, or a Flax module (Linen or NNX) from `[..., 4]` to `[..., 1]`."""
+    if module is None or isinstance(module, Network):
+        return module or Network(init_network, raw_boosts)
+    init: Callable
+    call: Callable
+    if isinstance(module, nn.Module):
+        init, call = lambda key: module.init(key, jnp.zeros((1, 1, FEATURES))), module.apply
+    else:
+        from flax import nnx
+
+        if not isinstance(module, nnx.Module):
+            raise InputError(f"network must be a Flax module, such as MyNetwork(); got {module!r}")
+        graph, first, *fixed = nnx.split(module, nnx.Param, ...)
+        init, call = lambda key: first, lambda weights, x: nnx.merge(graph, weights, *fixed)(x)
+
+    def apply(weights: Tree, features: jax.Array, dropout_seed: jax.Array | None) -> jax.Array:
+        raw: Any = call(weights, inputs := jnp.moveaxis(features, 0, -1))
+        if (shape := getattr(raw, "shape", None)) != (*inputs.shape[:-1], 1):
+            raise InputError(
+                f"a network maps [..., {FEATURES}] to [..., 1]; given {inputs.shape}, "
+                f"{type(module).__name__} returned {shape or type(raw).__name__}"
+            )
+        return raw[..., 0]
+
+    return Network(init, apply)

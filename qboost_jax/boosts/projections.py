@@ -103,16 +103,60 @@ def project_c_competitive(
     return c_layer(z - c * (v + q), v + q, c).T
 
 
-def isotonic(sums: jax.Array, weights: jax.Array) -> jax.Array:
-    """The non-decreasing vector nearest to `sums / weights`, in the weighted norm.
+def places(worth: jax.Array) -> jax.Array:
+    """Each advertiser's place in ascending order, from 0."""
+    if len(worth) > PAIRWISE_LIMIT:
+        return jnp.argsort(jnp.argsort(worth, axis=0, stable=True), axis=0)
+    ordinals, start = _ordinals(worth), jnp.full(worth.shape, -1, jnp.int32)
+    return jax.lax.fori_loop(
+        0, len(worth), lambda k, count: count + _ranked_below(ordinals, k), start, unroll=_UNROLL
+    )
 
-    It is `x_i = max_{a ≤ i} min_{b ≥ i} Σ sums[a..b] / Σ weights[a..b]`, which needs no loop.
+
+@jax.custom_jvp
+def isotonic(amounts: jax.Array) -> jax.Array:
+    """The nearest columns that never fall. Entries of +inf at a column's end take no part.
+
+    It is `x_i = max_{a ≤ i} min_{b ≥ a} mean(amounts[a..b])`.
     """
-    index = jnp.arange(len(sums))
-    spans = index[:, None] <= index[None, :]
-    totals, masses = (jnp.cumsum(jnp.where(spans, x, 0), axis=1) for x in (sums, weights))
-    means = jnp.where(spans, totals / jnp.where(spans, masses, 1), jnp.inf)
-    return jnp.where(spans, jax.lax.cummin(means, axis=1, reverse=True), -jnp.inf).max(axis=0)
+    row = jnp.arange(len(amounts))[:, None]
+
+    def reach(end: jax.Array, so_far: tuple) -> tuple:
+        sums = jnp.where(row <= end, so_far[0] + amounts[end], 0)
+        means = jnp.where(row <= end, sums / jnp.maximum(end + 1 - row, 1), jnp.inf)
+        return sums, jnp.minimum(so_far[1], means)
+
+    start = jnp.zeros_like(amounts), jnp.full_like(amounts, jnp.inf)
+    return jax.lax.cummax(jax.lax.fori_loop(0, len(amounts), reach, start, unroll=_UNROLL)[1])
+
+
+@isotonic.defjvp
+def _isotonic_jvp(primals: tuple[jax.Array], tangents: tuple[jax.Array]) -> tuple:
+    """Each result is the mean of a pool of neighbours, and so is its tangent."""
+    result = isotonic(*primals)
+    pooled = (result[:, None] == result).astype(result.dtype)
+    return result, (pooled * tangents[0]).sum(axis=1) / pooled.sum(axis=1)
+
+
+def euclidean_layer(
+    residual: jax.Array,
+    worth: jax.Array,
+    c: ArrayLike,
+    present: jax.Array | bool = True,
+    cap: ArrayLike = jnp.inf,
+) -> jax.Array:
+    """`project_euclidean`, with the arguments of `c_layer`."""
+    place = places(jax.lax.stop_gradient(jnp.where(present, worth, jnp.inf)))
+    residual, worth, present = (
+        jnp.put_along_axis(x, place, x, axis=0, inplace=False)
+        for x in jnp.broadcast_arrays(residual, worth, present)
+    )
+    boosts = jnp.where(present, c * (worth - worth[0]), 0)
+    if len(worth) > 1:
+        above = isotonic(jnp.where(present, residual + c * worth[0], jnp.inf)[1:])
+        room = jnp.maximum(cap - boosts.max(axis=0), 0)
+        boosts = boosts.at[1:].add(jnp.clip(jnp.where(present[1:], above, 0), 0, room))
+    return jnp.take_along_axis(boosts, place, axis=0)
 
 
 def project_euclidean(
@@ -122,18 +166,7 @@ def project_euclidean(
 
     In ascending order of `r`, the residuals `z − c (r − r_min)` start at 0 and never fall, so
     they are an isotonic regression clipped at 0. A finite `cap` also keeps `z ≤ cap`, which makes
-    the set compact; a cap under `c (r_max − r_min)` is raised to that. Memory is O(n²) per row.
+    the set compact; a cap under `c (r_max − r_min)` is raised to that.
     """
     z, v, q = advertiser_major(raw, values, quality)
-
-    def one_impression(target: jax.Array, worth: jax.Array) -> jax.Array:
-        if len(worth) == 1:
-            return jnp.zeros_like(target)
-        order = jnp.argsort(worth, stable=True)
-        slope = c * (worth[order[1:]] - worth[order[0]])
-        residual = isotonic(target[order[1:]] - slope, jnp.ones_like(slope))
-        residual = jnp.clip(residual, 0, jnp.maximum(cap - slope[-1], 0))
-        return jnp.zeros_like(target).at[order[1:]].set(slope + residual)
-
-    rows = max(2**22 // len(z) ** 2, 1)
-    return jax.lax.map(lambda row: one_impression(*row), (z.T, (v + q).T), batch_size=rows)
+    return euclidean_layer(z - c * (v + q), v + q, c, cap=cap).T

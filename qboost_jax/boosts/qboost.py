@@ -1,18 +1,27 @@
-"""q-Boost: the paper's network followed by its c-competitive layer."""
+"""What goes into q-Boost's network, and what becomes of its output.
+
+The paper feeds raw features and uses the raw output, as *literal* does here. Otherwise features are
+normalised, and the output is scaled to the size of bids and added to `c·r`: the literal output
+starts flatter than `c·r`, where a projection passes it little gradient.
+"""
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, no_state
+from qboost_jax.boosts.base import Context, Lots, Offer
 from qboost_jax.boosts.context import share_of
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.boosts.network import Network, raw_boosts
-from qboost_jax.boosts.projections import c_layer
+from qboost_jax.boosts.projections import c_layer, euclidean_layer
 from qboost_jax.support.pytrees import Tree
+
+PROJECTIONS = ("algorithm2", "euclidean")
+#: One of those, `none`, or a function with the arguments of `project_c_competitive`.
+Projection: TypeAlias = str | Callable[..., jax.Array]
 
 
 class QBoostParams(NamedTuple):
@@ -20,23 +29,22 @@ class QBoostParams(NamedTuple):
     knobs: Knobs
 
 
-@dataclasses.dataclass(frozen=True)
-class QBoost:
-    """One variant of q-Boost; calling it is the method's `step`.
+class Scales(NamedTuple):
+    """The units of the network's inputs and output.
 
     Attributes:
-      literal: feed raw features and use the raw output, as the paper does. Otherwise features
-        are normalised, and the output is scaled to the size of bids and added to `c·r`. The
-        literal output starts flatter than `c·r`, where Algorithm 2 passes it little gradient.
-      project: apply Algorithm 2. Off, this is the paper's "w/o C layer" ablation.
       budget_unit: in which the literal network reads budgets. A small day's `size` here gives it
         the inputs of a full-size day.
+      cap: on the Euclidean projection's boosts, in units of the output.
     """
 
     literal: bool = False
-    project: bool = True
     budget_unit: float = 1.0
-    takes_candidates = True
+    cap: float | None = None
+
+    def unit(self, context: Context) -> jax.Array | float:
+        """Of the output and of τ, in money."""
+        return 1.0 if self.literal else context.score_scale
 
     def features(self, context: Context, lots: Lots) -> jax.Array:
         """Value, quality, remaining budget and time: `[4, rows, impressions]`."""
@@ -50,32 +58,31 @@ class QBoost:
         time = context.tick / context.ticks
         return jnp.stack(jnp.broadcast_arrays(values, quality, budget, time))
 
-    def boosts(
-        self,
-        weights: Tree,
-        context: Context,
-        lots: Lots,
-        dropout_seed: jax.Array | None = None,
-        network: Network = raw_boosts,
-    ) -> jax.Array:
-        """Boosts `[rows, impressions]`; a seed turns dropout on."""
-        raw = network(weights, self.features(context, lots), dropout_seed)
-        if not self.literal:
-            raw *= context.score_scale
-        if not self.project:
-            return raw
-        worth = lots.values + lots.quality
-        residual = raw - context.c * worth if self.literal else raw
-        return c_layer(residual, worth, context.c, lots.present)
+    def project(self, how: Projection, raw: jax.Array, context: Context, lots: Lots) -> jax.Array:
+        """Boosts `[rows, impressions]` for the network's output."""
+        raw, worth, c = raw * self.unit(context), lots.values + lots.quality, context.c
+        residual = raw - c * worth if self.literal else raw
+        if callable(how):
+            return how((residual + c * worth).T, lots.values.T, lots.quality.T, c).T
+        if how == "euclidean":
+            cap = jnp.inf if self.cap is None else self.cap * self.unit(context)
+            return euclidean_layer(residual, worth, c, lots.present, cap)
+        return raw if how == "none" else c_layer(residual, worth, c, lots.present)
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen:
+    """The `step` of a trained network. Equal ones share their compiled programs."""
+
+    algorithm: Any  # with `boosts(weights, context, lots)`
+
+    takes_candidates = True
 
     def __call__(self, params: QBoostParams, state: Tree, context: Context, lots: Lots) -> Offer:
         def boosted() -> jax.Array:
-            return self.boosts(params.weights, context, lots)
+            return self.algorithm.boosts(params.weights, context, lots)
 
-        # Fitting for revenue tries many settings without a boost, which need no network.
+        # Fitting for revenue tries settings without a boost, which need no network.
         unboosted = functools.partial(jnp.zeros_like, jax.eval_shape(boosted))
         boosts = jax.lax.cond(params.knobs.strength != 0, boosted, unboosted)
         return params.knobs.offer(boosts, context, lots)
-
-    def method(self, params: QBoostParams) -> BoostMethod:
-        return BoostMethod(no_state, self, params)

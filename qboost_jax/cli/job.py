@@ -1,80 +1,70 @@
-"""The flag parsing and error handling behind every entry point."""
+"""The flag parsing, messages and error handling behind every entry point."""
 
+import contextlib
 import gc
 import io
 import logging
-import re
 import shlex
 import sys
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, NoReturn
 
-from absl import app, flags
+from absl import app
 from absl import logging as absl_logging
 
 from qboost_jax.cli import compile_cache
 from qboost_jax.errors import InputError
+from qboost_jax.experiment import flags
+from qboost_jax.support.settings import Setting, Settings
 
-_PRESETS = Path(__file__).parents[2] / "experiments" / "configs"
 _THIS_RUN_ONLY = ("out_dir", "coordinator", "processes", "process_id", "slurm")
-#: What each command gave, before its job filled in the rest.
-_GIVEN: weakref.WeakKeyDictionary[flags.FlagValues, list[str]] = weakref.WeakKeyDictionary()
 _FAILED, _INTERRUPTED = 2, 130
 
 
 class Job(NamedTuple):
-    """An entry point. Each run gets flags of its own, so several jobs can share a process."""
+    """An entry point."""
 
     about: str
-    define: Callable[[flags.FlagValues], None]
-    run: Callable[[flags.FlagValues], None]
+    settings: Sequence[Setting]
+    run: Callable[[Settings], None]
 
 
-def with_presets(arguments: Sequence[str]) -> list[str]:
-    """Lets `--flagfile=quick` or `experiments/configs/quick.flags` work outside a checkout."""
-    resolved = list(arguments)
-    for i, argument in enumerate(arguments):
-        flag, equals, value = argument.partition("=")
-        if flag in ("--flagfile", "-flagfile") and (equals or i + 1 < len(arguments)):
-            value = value if equals else arguments[i + 1]
-            named = re.fullmatch(r"(experiments/configs/)?(\w+)(\.flags)?", value)
-            if named and not Path(value).is_file() and (_PRESETS / f"{named[2]}.flags").exists():
-                preset = _PRESETS / f"{named[2]}.flags"
-                resolved[i if equals else i + 1] = f"{flag}={preset}" if equals else str(preset)
-    return resolved
-
-
-def command(job: str, values: flags.FlagValues) -> str:
+def command(job: str, settings: Settings) -> str:
     """That repeats a run, in a folder of its own. It spells out flagfiles, which can change."""
-    return shlex.join(["qboost", job, *_GIVEN[values]])
+    given = {name: x for name, x in settings.given.items() if name not in _THIS_RUN_ONLY}
+    return shlex.join(["qboost", job, *flags.written(given, [*settings.declared.values()])])
+
+
+class _Messages(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+
+
+@contextlib.contextmanager
+def _speaking() -> Iterator[None]:
+    """Puts the package's messages and progress on standard error, which leaves tables alone."""
+    logger, handler = logging.getLogger("qboost_jax"), logging.StreamHandler()
+    level = logger.level
+    handler.setFormatter(_Messages())
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def execute(job: Job, arguments: Sequence[str]) -> int:
     """Runs a job and returns its exit code. Bad input is a message on standard error."""
-    values = flags.FlagValues()
-    job.define(values)
     if {"-h", "--help", "--helpfull", "--helpshort"} & set(arguments):
-        listed = values.get_help(include_special_flags=False)
-        print(
-            job.about,
-            re.sub(r"(?m)^\S+:$\n", "", listed),
-            "  --flagfile: reads flags from a file",
-            sep="\n",
-        )
+        print(job.about, flags.described(job.settings), sep="\n")
         return 0
     try:
-        try:
-            _, *extra = values(["qboost", *with_presets(arguments)])
-        except UnicodeDecodeError as error:
-            raise InputError("a flagfile is not UTF-8 text") from error
-        if extra:
-            raise InputError(f"unexpected argument {extra[0]!r}; flags are written --name=value")
-        given = (values[x] for x in values if values[x].present and x not in _THIS_RUN_ONLY)
-        _GIVEN[values] = [flag.serialize() for flag in given]
-        job.run(values)
-    except (InputError, flags.Error, OSError) as error:
+        with _speaking():
+            job.run(Settings(job.settings, flags.given_in(arguments, job.settings)))
+    except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         return _FAILED
     except (MemoryError, RuntimeError) as error:
@@ -99,16 +89,11 @@ def _is_not_orbax(record: logging.LogRecord) -> bool:
 def launch(job: Job, arguments: Sequence[str] | None = None) -> NoReturn:
     """Runs a job as the process's main program."""
     given = sys.argv[1:] if arguments is None else arguments
-    warnings = logging.StreamHandler()
-    warnings.setFormatter(logging.Formatter("warning: %(message)s"))
-    logger = logging.getLogger("qboost_jax")
-    logger.addHandler(warnings)
-    logger.propagate = False
+    logging.getLogger("qboost_jax").propagate = False
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For consoles without ± or τ.
     compile_cache.enable()
     gc.freeze()  # Tracing sets off many collections, which need not visit the libraries.
-
     root = logging.getLogger()
     level = root.level
 

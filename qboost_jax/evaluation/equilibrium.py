@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.errors import check_choice
 from qboost_jax.market.accounts import Accounts, accounts
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import run_day
-from qboost_jax.market.rules import Market, check_choice
+from qboost_jax.market.rules import Market
 from qboost_jax.support.threads import side_by_side
 
 FACTORS = (0.5, 0.7, 0.85, 0.95, 0.98, 1.02, 1.05, 1.15, 1.4, 2.0)

@@ -1,71 +1,54 @@
 """The points of a sweep, and its figures over seeds."""
 
-import dataclasses
+import collections
 import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from qboost_jax.errors import InputError
-from qboost_jax.evaluation.summary import REFERENCE, Row, half_width
-from qboost_jax.learning.study import Study
-from qboost_jax.market.rules import Market, make_market
+from qboost_jax.errors import InputError, check_choice
+from qboost_jax.evaluation.summary import Row, baseline_in, half_width
+from qboost_jax.market.rules import RULES, Market
+from qboost_jax.support.settings import fields_from
 
+#: The settings of one training run. Revenue floors are fitted afterwards, so they share it.
+_VARIED = dict.fromkeys(("eta", "xi", "seed", *(x.name for x in RULES.values() if x.axis)))
+Point: TypeAlias = Any
+_Point = collections.namedtuple("_Point", _VARIED)  # type: ignore[misc]
 #: What tells a sweep's rows apart, besides the method and the seed.
-AXES = ("eta", "xi", "value_noise", "value_bias", "revenue_floor")
+AXES = (*(name for name in _VARIED if name != "seed"), "revenue_floor")
 
 
-class Point(NamedTuple):
-    """The settings of one training run. Revenue floors are fitted afterwards, so they share it."""
-
-    eta: float
-    xi: float
-    seed: int
-    value_noise: float
-    value_bias: float
-
-    def market(self, base: Market) -> Market:
-        """`base` with these settings, which it checks."""
-        checked = make_market(base.bidder, **self._asdict())
-        return base.replace(**{name: getattr(checked, name) for name in self._fields})
-
-    def study(self, base: Study) -> Study:
-        return dataclasses.replace(base, market=self.market(base.market))
+def market_at(point: Point, base: Market) -> Market:
+    return base.replace(**fields_from(Market, point._asdict()))
 
 
-def points_of(
-    market: Market,
-    etas: Sequence[float],
-    xis: Sequence[float],
-    seeds: Sequence[int],
-    value_noises: Sequence[float] = (),
-    value_biases: Sequence[float] = (),
-) -> list[Point]:
-    """Every combination. Errors that are not listed are the market's own."""
-    errors = (
-        # Through `str`, so that 0.1 is not reported as its float32 neighbour.
-        listed if len(listed) else [0.0 if own is None else float(str(np.float32(own)))]
-        for listed, own in ((value_noises, market.value_noise), (value_biases, market.value_bias))
-    )
-    points = list(dict.fromkeys(map(Point._make, itertools.product(etas, xis, seeds, *errors))))
-    if not points:
-        raise InputError("a sweep needs at least one eta, one xi and one seed")
+def points_of(market: Market, axes: Mapping[str, Sequence[float]]) -> list[Point]:
+    """Every combination, of `axes` such as `etas`. One that is not listed is the market's own."""
+    declared, own = {RULES[name].axis: RULES[name] for name in _VARIED}, market.rules()
+    for axis, values in axes.items():
+        check_choice("axis", axis, list(declared))
+        if not len(values) and axis in ("etas", "xis", "seeds"):
+            raise InputError("a sweep needs at least one eta, one xi and one seed")
+    each = (list(axes.get(axis, ())) or [own[x.name]] for axis, x in declared.items())
+    points = list(dict.fromkeys(map(_Point._make, itertools.product(*each))))
     for point in points:
-        point.market(market)
+        market_at(point, market)
     return points
 
 
 def over_seeds(rows: Sequence[Row]) -> list[Row]:
     """A row for each method and setting: means over seeds, each with its 95% half-width.
 
-    `gain` and `revenue_share` pair a seed's result with `no_boost`'s under the same seed.
+    `gain` and `revenue_share` pair a seed's result with the baseline's under the same seed.
     """
 
     def setting(row: Row) -> tuple:
         return tuple(row.get(axis) for axis in AXES)
 
-    usual = {(setting(row), row["seed"]): row for row in rows if row["method"] == REFERENCE}
+    baseline = baseline_in(rows[0])
+    usual = {(setting(row), row["seed"]): row for row in rows if row["method"] == baseline}
     groups: dict[tuple, list[Row]] = {}
     for row in rows:
         figures = {name: row[name] for name in ("efficiency", "welfare", "revenue")}
@@ -78,7 +61,8 @@ def over_seeds(rows: Sequence[Row]) -> list[Row]:
 
     summary = []
     for key, seeds in groups.items():
-        row = dict(zip(("method", *AXES), key, strict=True)) | {"seeds": len(seeds)}
+        row = dict(zip(("method", *AXES), key, strict=True))
+        row |= {"seeds": len(seeds), "baseline": baseline}
         for name in ("efficiency", "gain", "welfare", "revenue", "revenue_share"):
             found = [figures[name] for figures in seeds if figures.get(name) is not None]
             whole = len(found) == len(seeds)

@@ -5,12 +5,11 @@ import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
-from qboost_jax.market.accounts import Accounts, accounts
+from qboost_jax.market.accounts import Accounts, accounts, check_finite
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, pack
 from qboost_jax.market.day import Run, as_read_by, settle_day
 from qboost_jax.market.hindsight import Hindsight, hindsight
@@ -54,6 +53,13 @@ class DayScorer:
         return DayScore(self.day.day.name, accounts(market, self.day, run), best)
 
 
+def ready(methods: Mapping[str, BoostMethod]) -> dict[str, BoostMethod]:
+    """On the device. Refuses what would first need training days."""
+    if odd := [name for name, method in methods.items() if not isinstance(method, BoostMethod)]:
+        raise InputError(f"{odd[0]} is not a BoostMethod; `Study.method` makes one of it")
+    return {name: pytrees.on_device(method) for name, method in methods.items()}
+
+
 def evaluate(
     methods: Mapping[str, BoostMethod],
     market: Market,
@@ -71,7 +77,7 @@ def evaluate(
     `optima`, if given, has a `DayScorer`'s for each day.
     """
     scores: dict[str, list[DayScore]] = {name: [] for name in methods}
-    methods = {name: pytrees.on_device(method) for name, method in methods.items()}
+    methods = ready(methods)
     shared = iter(optima)
 
     def scorer_of(day: Day | Packed) -> DayScorer:
@@ -103,14 +109,3 @@ def _days_at_once(given: Day | Packed, runs: int) -> int:
     day = given.day if isinstance(given, Packed) else given
     each = 24 * day.entries + 48 * runs * len(day.counts) * len(day.advertisers.names)
     return int(np.clip(_BYTES_AT_ONCE // each, 1, workers()))
-
-
-def check_finite(name: str, run: Run) -> None:
-    """Refuses a run in which the method `name`, or a bidder, gave what no auction can use."""
-    history = jax.device_get(run.state.history)
-    if not np.isfinite(history.multipliers).all():
-        raise InputError(f"a bidder's multiplier was NaN or infinite under {name}")
-    if history.faults.any():
-        raise InputError(
-            f"{name} gave a boost or reserve that is NaN or infinite, or a negative ramp"
-        )

@@ -1,4 +1,4 @@
-"""Plays frozen methods through every scenario, each against no boost in the same one."""
+"""Plays frozen methods through every scenario, each against the baseline in the same one."""
 
 import functools
 import itertools
@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
-from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.evaluation import declarations
-from qboost_jax.evaluation.scores import DayScore, DayScorer
-from qboost_jax.evaluation.summary import REFERENCE, Row, half_width, summarise
+from qboost_jax.evaluation.scores import DayScore, DayScorer, ready
+from qboost_jax.evaluation.summary import Row, baseline_in, baseline_of, half_width, summarise
+from qboost_jax.learning import methods as built_in
 from qboost_jax.learning.scenarios import BIDDER_SCENARIOS
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
 from qboost_jax.market.day import plays_at_once, settle_day
@@ -29,18 +29,22 @@ class Stress(NamedTuple):
     """What `stress` found; docs/files.md describes the fields."""
 
     scenarios: dict[str, dict[str, Row]]  # by scenario and method
-    summary: dict[str, Row]  # by method, but for `no_boost`
+    summary: dict[str, Row]  # by method, but for the baseline
     declarations: dict[str, Row]  # by method
 
     @classmethod
     def within(cls, results: Mapping[str, Any]) -> "Stress":
         return cls._make(results[field] for field in cls._fields)
 
+    @property
+    def baseline(self) -> str:
+        return baseline_of(next(iter(self.scenarios.values())))
+
 
 def _daily_gains(rows: Mapping[str, Row], name: str, other: str) -> np.ndarray:
-    """In points of no boost's optimum. They average to `gain_over`."""
+    """In points of the baseline's optimum. They average to `gain_over`."""
     gained = np.subtract(rows[name]["days"]["welfare"], rows[other]["days"]["welfare"])
-    return gained / (rows[REFERENCE]["optimum"] or 1)
+    return gained / (rows[baseline_of(rows)]["optimum"] or 1)
 
 
 def _summary(scenarios: Mapping[str, Mapping[str, Row]], name: str) -> Row:
@@ -60,7 +64,7 @@ def _summary(scenarios: Mapping[str, Mapping[str, Row]], name: str) -> Row:
     others = [other for other in next(iter(scenarios.values())) if other != name]
     return {
         "mean_gain_over": {other: mean_gain(other) for other in others},
-        "worst_gain": worst(lambda row: row["gain_over"][REFERENCE]),
+        "worst_gain": worst(lambda row: row["gain_over"][baseline_in(row)]),
         "worst_revenue": worst(lambda row: row["revenue_share"]),
         "worst_cost_rise": worst(lambda row: row["cost_rise"], -1),
     }
@@ -81,8 +85,9 @@ def stress(
     layout: Layout = DEFAULT_LAYOUT,
     on_day: Callable[[], None] = lambda: None,
     on_scores: Callable[[Mapping[tuple[str, str], list[DayScore]]], None] = lambda scores: None,
+    baseline: str = built_in.NO_BOOST,
 ) -> Stress:
-    """Packs one day at a time. `no_boost` is added to `methods`.
+    """Packs one day at a time.
 
     Args:
       markets: by scenario, from `stress_markets`. Markets of your own may differ from each
@@ -90,8 +95,9 @@ def stress(
       declaring: how many advertisers try declaring another CPA or budget, in the `paced` scenario
         or else the first.
       on_scores: is given all scores at the end, by scenario and method.
+      baseline: one of `methods`, or a built-in one that needs no training, which is added.
     """
-    methods = {**methods, REFERENCE: no_boost()}
+    methods = ready({**methods, baseline: methods.get(baseline) or built_in.baseline(baseline)})
     declared_in = markets.get(_DECLARED_IN) or next(iter(markets.values()))
     runs = list(itertools.product(markets, methods))
     scores: dict[tuple[str, str], list[DayScore]] = {run: [] for run in runs}
@@ -120,11 +126,12 @@ def stress(
             revenue_floor,
             max_cost_rise,
             _MOST_LISTED,
+            baseline,
         )
         for key in markets
     }
     return Stress(
         scenarios,
-        {name: _summary(scenarios, name) for name in methods if name != REFERENCE},
+        {name: _summary(scenarios, name) for name in methods if name != baseline},
         {name: declarations.gains(days, names) for name, days in payoffs.items() if days},
     )

@@ -7,17 +7,33 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from qboost_jax.errors import check_choice
 from qboost_jax.evaluation import advertisers
 from qboost_jax.evaluation.scores import DayScore
+from qboost_jax.learning.methods import NO_BOOST
 from qboost_jax.market.day import SETTLED
 from qboost_jax.market.traffic import MAX_DENSE_ADVERTISERS
 
 #: One method's figures, ready for JSON.
 Row: TypeAlias = dict[str, Any]
 
-REFERENCE = "no_boost"
-#: An advertiser with under this share of its conversions without a boost counts as a loser.
+REACTING = "paced"  # The bidders whose results stand beside those of logged bids.
+#: An advertiser with under this share of its conversions under the baseline counts as a loser.
 LOSING = 0.9
+
+
+def baseline_in(row: Mapping[str, Any]) -> str:
+    """What a row is set against. Earlier releases had one baseline, and did not name it."""
+    return row.get("baseline", NO_BOOST)
+
+
+def baseline_of(rows: Mapping[str, Row]) -> str:
+    return baseline_in(next(iter(rows.values())))
+
+
+def gain_of(row: Row) -> Row | None:
+    """Over the baseline; None in the baseline's own row, or if it did not play."""
+    return row["gain_over"].get(baseline_in(row))
 
 
 def half_width(samples: ArrayLike) -> float | None:
@@ -110,15 +126,20 @@ def summarise(
     revenue_floor: float | None = None,
     max_cost_rise: float | None = None,
     most_listed: int = MAX_DENSE_ADVERTISERS,
+    baseline: str = NO_BOOST,
 ) -> dict[str, Row]:
     """One row per method; docs/files.md describes the fields.
 
     `gain_over[other]` is the paired difference in welfare as a share of one common optimum (that
-    of `no_boost`, or else of the first method), because under moving quality scores each method
+    of `baseline`, or else of the first method), because under moving quality scores each method
     has an optimum of its own. Rows list each advertiser only if there are at most `most_listed`.
     """
-    rows = {name: _row(days) for name, days in scores.items()}
-    reference = rows.get(REFERENCE)
+    rows: dict[str, Row] = {
+        name: _row(days) | {"baseline": baseline} for name, days in scores.items()
+    }
+    if baseline != NO_BOOST:
+        check_choice("baseline", baseline, list(rows))
+    reference = rows.get(baseline)
     optimum = (reference or next(iter(rows.values())))["days"]["optimum"]
     figures = {name: advertisers.figures_of(days) for name, days in scores.items()}
     for name, row in rows.items():
@@ -133,9 +154,9 @@ def summarise(
         }
         if reference is not None:
             row["revenue_share"] = ratio(row["days"]["revenue"], reference["days"]["revenue"])
-            row["cost_rise"], usual = _cost_rise(row, reference), figures[REFERENCE]
+            row["cost_rise"], usual = _cost_rise(row, reference), figures[baseline]
             row["losers"] = int((own.conversions < LOSING * usual.conversions).sum())
-            if name != REFERENCE:
+            if name != baseline:
                 row["changes"] = advertisers.changes(own, usual, scores[name][0].accounts.names)
             if max_cost_rise is not None:
                 row["cost_limit_held"] = (row["cost_rise"]["mean"] or 0) <= max_cost_rise

@@ -1,206 +1,122 @@
-"""The paper's Algorithm 1: one gradient step a tick on the soft-max welfare.
-
-The learner is itself a boost method whose state holds the weights, so the ordinary day loop
-trains it: `observe` sums gradients over a tick's chunks and `end_tick` applies them.
-"""
+"""The paper's Algorithm 1, with each part as an argument. Numbers are the lines of its listing."""
 
 import dataclasses
 import functools
-from typing import NamedTuple
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from qboost_jax.auction.clearing import Auction, of_winner, rank
-from qboost_jax.auction.welfare import soft_exposure
-from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
-from qboost_jax.boosts.context import TINY
+from qboost_jax.auction.clearing import Auction
+from qboost_jax.auction.welfare import soft_welfare
+from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, no_state
+from qboost_jax.boosts.dual import headroom
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.boosts.network import Network, init_network, raw_boosts
-from qboost_jax.boosts.qboost import QBoost, QBoostParams
-from qboost_jax.learning import sparse_backward
-from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, descend
-from qboost_jax.market.blocks import Terms
-from qboost_jax.market.rules import Market
-from qboost_jax.market.tick import DayState
-from qboost_jax.support import draws
+from qboost_jax.boosts.network import as_network
+from qboost_jax.boosts.projections import project_c_competitive, project_euclidean
+from qboost_jax.boosts.qboost import PROJECTIONS, Frozen, Projection, QBoostParams, Scales
+from qboost_jax.errors import InputError, check_choice
+from qboost_jax.learning.learner import TrainState, at_rate, descend
 from qboost_jax.support.pytrees import Tree
-from qboost_jax.support.tuning import EXACT_GRADIENTS, on_cpu
+
+#: What each of our optimisers does to a gradient, before the learning rate.
+OPTIMISERS = {"adam": optax.scale_by_adam(eps=1e-6), "sgd": optax.identity()}
 
 
-class Sums(NamedTuple):
-    """Welfare summed over the impressions that carried gradient."""
-
-    best: jax.Array
-    soft: jax.Array
-    hard: jax.Array
-
-
-class Online(NamedTuple):
-    """The explorer's state during a day."""
-
-    train: TrainState
-    gradient: Tree  # of this tick's loss so far
-    tick_best: jax.Array
-    day: Sums
-
-
-def best_welfare(worth: jax.Array, auction: Auction) -> jax.Array:
-    """The welfare of giving every slot to the advertiser worth the most."""
-    _, top = rank(jnp.maximum(worth, 0), auction.slots)
-    return (auction.exposure * jnp.maximum(top, 0)).sum()
-
-
-def surrogate(
-    weights: Tree,
-    variant: QBoost,
-    auction: Auction,
-    context: Context,
-    cleared: Cleared,
-    tau: jax.Array,
-    dropout_seed: jax.Array | None,
-    network: Network = raw_boosts,
-) -> jax.Array:
-    """The soft welfare of one chunk under the network's boosts."""
-    lots = cleared.lots
-    boosts = variant.boosts(weights, context, lots, dropout_seed, network)
-    scores = cleared.bids + lots.quality + boosts
-    return (
-        soft_exposure(scores, cleared.active, tau, auction) * (lots.values + lots.quality)
-    ).sum()
+def welfare_loss(*arguments: Any) -> jax.Array:  # noqa: ANN401
+    """The paper's `Wel_opt − soft welfare`, without the first term, which has no gradient."""
+    return -soft_welfare(*arguments)
 
 
 @dataclasses.dataclass(frozen=True)
 class Algorithm1:
-    """Trains a `QBoost` variant.
-
-    The literal variant follows the paper: plain gradient descent on the unscaled loss of every
-    impression, `τ = T^(-1/3)`, and dropout left on in the auctions of training days. The others
-    use Adam on the loss relative to the tick's best welfare, and follow the `Schedule`.
+    """A boost network that learns once a tick. It stands wherever a method does, and is trained.
 
     Attributes:
-      gradient_impressions: of each tick carry gradient, rounded up to whole chunks; 0 means all.
-      given_tau: the literal variant takes the schedule's τ, in money, in place of `T^(-1/3)`.
+      network: a Flax module from `[..., 4]` to `[..., 1]`; by default the paper's.
+      loss: takes the six arguments of `soft_welfare`, and returns a sum over the impressions. If
+        it has an argument `headroom`, that is the value which each budget can still count.
+      optimiser: any optax optimiser, or `adam` or `sgd` on the run's schedule.
+      projection: `algorithm2`, `euclidean`, `none`, or a function like `project_c_competitive`.
+        Like `optimiser`, it is by default the run's setting of that name.
     """
 
-    variant: QBoost
-    gradient_impressions: int = 256
-    given_tau: bool = False
+    network: Any = dataclasses.field(default=None, hash=False)
+    loss: Callable[..., jax.Array] | None = None
+    optimiser: optax.GradientTransformation | str | None = None
+    projection: Projection | None = None
+    scales: Scales = dataclasses.field(default=Scales(), kw_only=True)
 
-    @property
-    def optimiser(self) -> optax.GradientTransformation:
-        return optax.identity() if self.variant.literal else optax.scale_by_adam(eps=1e-6)
+    def first_params(self, key: jax.Array) -> QBoostParams:
+        return QBoostParams(as_network(self.network).init(key), Knobs())  # 1–2: random weights θ
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether every impression carries gradient."""
-        return self.variant.literal or not self.gradient_impressions
+    # 3–5: `training.train_days` plays each day afresh, and `online.py` makes these calls each tick.
 
-    @property
-    def network(self) -> Network:
-        """A sample's gradient keeps its order of sums: training would amplify another rounding."""
-        sparse = self.is_exact and self.variant.project and on_cpu()
-        return sparse_backward.raw_boosts if sparse and jax.device_count() == 1 else raw_boosts
+    def boosts(
+        self, weights: Tree, context: Context, lots: Lots, dropout: jax.Array | None = None
+    ) -> jax.Array:
+        features = self.scales.features(context, lots)  # 6: v, q, B and t. 7: γ gives `context.c`.
+        raw = as_network(self.network).apply(weights, features, dropout)  # 8: z̃ = F_θ(v, q, B, t)
+        return self.scales.project(self.projection or PROJECTIONS[0], raw, context, lots)  # 9: z
 
-    def start(self, market: Market, schedule: Schedule, prior: Tree, terms: Terms) -> TrainState:
-        weights = init_network(jax.random.key(market.seed_for("weights")))
-        optimiser, seed = self.optimiser.init(weights), market.seed_for("learning")
-        params = QBoostParams(weights, Knobs())
-        return TrainState(params, optimiser, jnp.int32(0), seed, schedule, jnp.bool(True))
+    def objective(
+        self, weights: Tree, context: Context, cleared: Cleared, tau: jax.Array, auction: Auction,
+        dropout: jax.Array | None,
+    ) -> tuple[jax.Array, jax.Array]:  # fmt: skip
+        """The loss and the soft welfare, once the auctions have run with these boosts."""
+        lots, bids = cleared.lots, jnp.where(cleared.active, cleared.bids, jnp.nan)
+        boosts = self.boosts(weights, context, lots, dropout)
+        played = (lots.values.T, bids.T, lots.quality.T, boosts.T, tau, auction)
+        return self._loss(context, lots)(*played), soft_welfare(*played)  # 10–11: L_t
 
-    def explorer(self, market: Market, state: TrainState, terms: Terms) -> BoostMethod:
-        method = _explorer(self, market.auction)
-        return method.replace(params=state, uses_quality=state.uses_quality)
+    def update(
+        self, state: TrainState, gradient: Tree, loss: jax.Array, rate: jax.Array
+    ) -> TrainState:
+        return descend(self.optimiser_at(rate), state, gradient, value=loss)  # 12: θ ← θ − α ∇L_t
 
-    def absorb(
-        self, market: Market, state: TrainState, day: DayState
-    ) -> tuple[TrainState, DayLoss]:
-        best, soft, hard = day.method.day
-        return day.method.train, DayLoss(
-            (best - soft) / (best + TINY), (best - hard) / (best + TINY)
+    # 13: the day loop books what was spent, and moves the quality scores.
+
+    def method(self, params: QBoostParams) -> BoostMethod:
+        forward = dataclasses.replace(self, loss=None, optimiser=None)
+        return BoostMethod(no_state, Frozen(forward), params)  # 16: the trained model F_θ
+
+    # The rest is not the paper's: it checks the arguments, and fills in those that were left out.
+
+    def __post_init__(self) -> None:
+        as_network(self.network)
+        if not (self.loss is None or callable(self.loss)):
+            raise InputError(f"loss must be a function like qb.soft_welfare, got {self.loss!r}")
+        if not isinstance(self.optimiser, optax.GradientTransformation | None):
+            check_choice("optimiser", self.optimiser, [*OPTIMISERS, "or optax.adam(0.01), say"])
+        # As names, our own two also leave out absent advertisers, and can be stored.
+        for name, ours in zip(PROJECTIONS, (project_c_competitive, project_euclidean), strict=True):
+            if self.projection is ours:
+                object.__setattr__(self, "projection", name)
+        if not (self.projection is None or callable(self.projection)):
+            check_choice("projection", self.projection, (*PROJECTIONS, "none"))
+
+    def under(self, settings: Mapping[str, Any]) -> "Algorithm1":
+        """With the settings of a run or of a stored policy for what it leaves open."""
+        projection = self.projection or settings.get("projection", PROJECTIONS[0])
+        cap = settings.get("boost_cap") if projection == "euclidean" else None
+        return dataclasses.replace(
+            self,
+            optimiser=self.optimiser or settings.get("optimiser"),
+            projection=projection,
+            scales=self.scales._replace(cap=self.scales.cap or cap),
         )
 
-    def method(self, params: Tree) -> BoostMethod:
-        return self.variant.method(params)
+    def optimiser_at(self, rate: jax.Array | float) -> optax.GradientTransformation:
+        """A user's own has its own learning rate."""
+        if isinstance(self.optimiser, optax.GradientTransformation):
+            return self.optimiser
+        return at_rate(OPTIMISERS[self.optimiser or "adam"], rate)
 
-
-def _dropout_seed(train: TrainState, lots: Lots) -> jax.Array:
-    return draws.fold(train.seed, train.update, lots.index)
-
-
-def _init(train: TrainState, context: Context) -> Online:
-    zero = jnp.float32(0)
-    return Online(train, optax.tree.zeros_like(train.params.weights), zero, Sums(zero, zero, zero))
-
-
-def _step(learner: Algorithm1, _: Tree, state: Online, context: Context, lots: Lots) -> Offer:
-    variant, train = learner.variant, state.train
-    seed = _dropout_seed(train, lots) if variant.literal else None
-    return Offer(variant.boosts(state.train.params.weights, context, lots, seed, learner.network))
-
-
-def _observe(
-    learner: Algorithm1,
-    auction: Auction,
-    _: Tree,
-    state: Online,
-    context: Context,
-    cleared: Cleared,
-) -> Online:
-    train, lots = state.train, cleared.lots
-    variant, schedule, weights = learner.variant, train.schedule, train.params.weights
-
-    def accumulate(state: Online) -> Online:
-        if not variant.literal:
-            tau = schedule.tau(train.update) * context.score_scale
-        elif learner.given_tau:
-            tau = schedule.tau(train.update)
-        else:
-            tau = jnp.float32(schedule.updates) ** (-1 / 3)
-        soft, ascent = jax.value_and_grad(surrogate)(
-            weights,
-            variant,
-            auction,
-            context,
-            cleared,
-            tau,
-            _dropout_seed(train, lots),
-            learner.network,
-        )
-        worth = lots.values + lots.quality
-        best = best_welfare(worth, auction)
-        hard = (auction.exposure * of_winner(worth, cleared.outcome.winner)).sum()
-        gradient = optax.tree.sub(state.gradient, ascent)
-        day = optax.tree.add(state.day, Sums(best, soft, hard))
-        return Online(train, gradient, state.tick_best + best, day)
-
-    if learner.is_exact:
-        return accumulate(state)
-    # The sample depends on the traffic alone, so this stays a real branch when cells are vmapped.
-    place = (lots.index - lots.sampled_from) % lots.chunks
-    sampled = place * (lots.chunk_width or lots.values.shape[1]) < learner.gradient_impressions
-    return jax.lax.cond(sampled, accumulate, lambda unchanged: unchanged, state)
-
-
-def _end_tick(learner: Algorithm1, _: Tree, state: Online, context: Context) -> Online:
-    train, gradient = state.train, state.gradient
-    rate = jnp.asarray(train.schedule.learning_rate)
-    if not learner.variant.literal:
-        rate = train.schedule.rate(train.update)
-        gradient = optax.tree.scale(1 / (state.tick_best + TINY), gradient)
-    return _init(descend(learner.optimiser, train, gradient, rate), context)._replace(day=state.day)
-
-
-@functools.cache
-def _explorer(learner: Algorithm1, auction: Auction) -> BoostMethod:
-    """Cached, because `jit` recognises a method by the identity of its functions."""
-    step = takes_candidates(functools.partial(_step, learner))
-    if learner.is_exact:
-        step.tuning = EXACT_GRADIENTS  # type: ignore[attr-defined]
-    return BoostMethod(
-        _init,
-        step,
-        observe=takes_candidates(functools.partial(_observe, learner, auction)),
-        end_tick=functools.partial(_end_tick, learner),
-    )
+    def _loss(self, context: Context, lots: Lots) -> Callable[..., jax.Array]:
+        if self.loss and "headroom" in inspect.signature(self.loss).parameters:
+            room = jnp.broadcast_to(lots.of(headroom(context)), lots.values.shape)
+            return functools.partial(self.loss, headroom=room.T)
+        return self.loss or welfare_loss

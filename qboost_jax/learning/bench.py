@@ -1,4 +1,4 @@
-"""Tries methods on training days, against no boost on the same days.
+"""Tries methods on training days, against a baseline on the same days.
 
 Simulation, unlike a gradient, sees how bidders and budgets react to a boost or a reserve.
 """
@@ -11,9 +11,7 @@ import jax
 import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
-from qboost_jax.boosts.uniform import no_boost
-from qboost_jax.errors import InputError
-from qboost_jax.market.accounts import accounts
+from qboost_jax.market.accounts import accounts, check_finite
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
@@ -32,45 +30,13 @@ class Totals(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """A method's results in one market, as shares of no boost's."""
+    """A method's results in one market, as shares of the baseline's."""
 
     welfare: float
     revenue: float
     safe_revenue: float  # less a margin for unseen days
     cost: float  # per conversion
     safe_cost: float  # plus a margin
-
-
-def check_floor(floor: float | None) -> None:
-    """Refuses what looks like a percentage."""
-    if floor is not None and not 0 <= floor <= 2:
-        raise InputError(f"a revenue_floor is a share between 0 and 2, such as 0.95; got {floor}")
-
-
-class Limits(NamedTuple):
-    """What fitting must keep to; None is no limit."""
-
-    revenue_floor: float | None = None
-    max_cost_rise: float | None = None
-
-    def slacks(self, shares: Shares) -> tuple[float, float]:
-        """By how much each limit is kept; negative where it is broken."""
-        floor = -1.0 if self.revenue_floor is None else self.revenue_floor
-        if self.max_cost_rise is None:
-            return shares.safe_revenue - floor, np.inf
-        return shares.safe_revenue - floor, 1 + self.max_cost_rise - shares.safe_cost
-
-    def report(self, results: Sequence[Shares]) -> dict[str, object]:
-        """For `results.json`: the worst of `results` on training days."""
-        revenue, cost = np.min([self.slacks(shares) for shares in results], axis=0)
-        return {
-            "revenue_floor": self.revenue_floor,
-            "training_revenue_share": min(shares.revenue for shares in results),
-            "floor_met": bool(revenue >= 0),
-            "max_cost_rise": self.max_cost_rise,
-            "training_cost_rise": max(shares.cost for shares in results) - 1,
-            "cost_limit_met": bool(cost >= 0),
-        }
 
 
 def _share(own: np.ndarray, base: np.ndarray) -> tuple[float, float]:
@@ -84,6 +50,8 @@ def _share(own: np.ndarray, base: np.ndarray) -> tuple[float, float]:
 
 
 def _shares(own: Totals, base: Totals, caution: float, discount: float) -> Shares:
+    if np.array_equal(own, base):
+        return Shares(1.0, 1.0, 1.0, 1.0, 1.0)
     revenue, margin = _share(own.revenue, base.revenue)
     costs = [t.revenue.sum() / max(t.conversions.sum(), _TINY) for t in (own, base)]
     cost = float(costs[0] / costs[1]) if costs[1] else 1.0
@@ -111,38 +79,27 @@ class Bench:
         self.markets, self.days, self.caution = markets, days, caution
         self.discounts = discounts or [0.0] * len(markets)
         self._played: dict[tuple, dict[tuple[int, int], tuple]] = {}
-        self.base = self.play(no_boost())
 
     def play(self, method: BoostMethod, last: int = 0) -> list[Totals]:
         """By market, on the `last` days; 0 means all. A method plays each day only once."""
         key, method = (jax.tree.structure(method), files.digest(method)), pytrees.on_device(method)
 
-        def one_day(market: Market, day: Packed) -> tuple[float, float, float]:
-            totals = accounts(market, day, settle_day(market, method, day))
+        def one_day(where: tuple[int, int]) -> tuple[float, float, float]:
+            market, day = self.markets[where[0]], self.days[where[1]]
+            check_finite("the method", run := settle_day(market, method, day))
+            totals = accounts(market, day, run)
             return totals.welfare, totals.revenue, totals.conversions.sum()
 
         known = self._played.setdefault(key, {})
         wanted = list(itertools.product(range(len(self.markets)), range(len(self.days))[-last:]))
         new = [where for where in wanted if where not in known]
-        results = side_by_side(
-            lambda where: one_day(self.markets[where[0]], self.days[where[1]]),
-            new,
-            plays_at_once(self.days[-1]),
+        known.update(
+            zip(new, side_by_side(one_day, new, plays_at_once(self.days[-1])), strict=True)
         )
-        known.update(zip(new, results, strict=True))
         played = np.reshape([known[where] for where in wanted], (len(self.markets), -1, 3))
         return [Totals(*days.T) for days in played]
 
-    def compare(self, method: BoostMethod, last: int = 0) -> list[Shares]:
+    def compare(self, method: BoostMethod, baseline: BoostMethod, last: int = 0) -> list[Shares]:
         """Likewise."""
-        return [
-            _shares(own, Totals(*(x[-last:] for x in base)), self.caution, discount)
-            for own, base, discount in zip(
-                self.play(method, last), self.base, self.discounts, strict=True
-            )
-        ]
-
-    @property
-    def bid_unit(self) -> float:
-        """The multiple of value that is as large as a truthful bid."""
-        return 1.0 if self.markets[0].money_units else float(np.mean(self.days[0].terms.cpas))
+        both = zip(self.play(method, last), self.play(baseline, last), self.discounts, strict=True)
+        return [_shares(own, base, self.caution, discount) for own, base, discount in both]

@@ -16,7 +16,7 @@ import optax
 
 from qboost_jax.auction.clearing import Auction
 from qboost_jax.auction.offers import AnyOffer
-from qboost_jax.auction.welfare import hard_exposure, soft_exposure
+from qboost_jax.auction.welfare import best_welfare, hard_exposure, soft_exposure
 from qboost_jax.bidders.base import Today
 from qboost_jax.boosts import qboost_budget, qboost_robust
 from qboost_jax.boosts.base import (
@@ -34,8 +34,7 @@ from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.qboost_budget import FEATURES, BudgetParams, BudgetState, Plan, forecast
 from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.boosts.sample import Sample, empty_sample, record
-from qboost_jax.learning.algorithm1 import best_welfare
-from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, descend
+from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, at_rate, descend
 from qboost_jax.learning.teacher import rest_of_day_multipliers
 from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
@@ -49,7 +48,7 @@ _REPLAY_BATCH = 16
 _TEACHER_WEIGHT = 20.0
 _TAU_FACTOR = 4.0  # The boosts here are far steeper than a bid from the start.
 _ROBUST_STEEPNESS = 16.0  # As steep as those boosts start.
-OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
+_OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
 
 
 class Lesson(NamedTuple):
@@ -57,6 +56,10 @@ class Lesson(NamedTuple):
 
     features: jax.Array  # [ticks, advertisers, FEATURES]
     multipliers: jax.Array  # [ticks, advertisers] from the teacher
+
+
+def learn(state: TrainState, gradient: Tree) -> TrainState:
+    return descend(at_rate(_OPTIMISER, state.schedule.rate(state.update)), state, gradient)
 
 
 def remember(state: TrainState, day: Tree, batch: int, key: jax.Array) -> tuple[Tree, jax.Array]:
@@ -145,6 +148,11 @@ class BudgetLearner:
         """Those that training days are played with."""
         return Knobs()
 
+    def first_params(self, key: jax.Array, prior: Descent | None = None) -> BudgetParams:
+        """Without a `prior`, they only show the shapes."""
+        descent = prior or Descent(jnp.zeros(0))
+        return BudgetParams(qboost_budget.init_forecaster(key), descent, self.first_knobs())
+
     def scores(self, plan: Plan, context: Context, sample: Sample) -> jax.Array:
         """What the surrogate ranks by."""
         return sample.bids + sample.quality + qboost_budget.boosts(plan, context, sample.lots)
@@ -160,11 +168,10 @@ class BudgetLearner:
         self, market: Market, schedule: Schedule, prior: Descent, ticks: int, advertisers: int
     ) -> TrainState:
         """With room to remember lessons on that many `advertisers`."""
-        weights = qboost_budget.init_forecaster(jax.random.key(market.seed_for("weights")))
+        params = self.first_params(jax.random.key(market.seed_for("weights")), prior)
         rows = max(_REPLAY_ROWS // advertisers, ticks)
         memory = Lesson(jnp.zeros((rows, advertisers, FEATURES)), jnp.zeros((rows, advertisers)))
-        params = BudgetParams(weights, prior, self.first_knobs())
-        optimiser, seed = OPTIMISER.init(weights), market.seed_for("learning")
+        optimiser, seed = _OPTIMISER.init(params.weights), market.seed_for("learning")
         return TrainState(params, optimiser, jnp.int32(0), seed, schedule, jnp.bool(True), memory)
 
     def explorer(self, market: Market, state: TrainState, terms: Terms) -> BoostMethod:
@@ -198,7 +205,7 @@ class BudgetLearner:
             gradient, report = jax.grad(_loss, has_aux=True)(
                 weights, self, tick, tick_taught, pytrees.take(memory, batch), tau, market.auction
             )
-            return descend(OPTIMISER, state, gradient, schedule.rate(state.update)), report
+            return learn(state, gradient), report
 
         state, reports = jax.lax.scan(update, state.replace(memory=()), (ticks, taught, batches))
         return state.replace(memory=memory), jax.tree.map(jnp.mean, reports)

@@ -24,9 +24,9 @@ class Schedule(NamedTuple):
     """
 
     updates: jax.Array | int
-    learning_rate: jax.Array | float = 3e-3
-    tau_start: jax.Array | float = 0.5
-    tau_end: jax.Array | float = 0.1
+    learning_rate: jax.Array | float
+    tau_start: jax.Array | float
+    tau_end: jax.Array | float
 
     def rate(self, update: jax.Array) -> jax.Array:
         decay = optax.cosine_decay_schedule(1.0, decay_steps=1, alpha=0.05)
@@ -76,11 +76,23 @@ class Learner(Protocol):
         """The trained method."""
 
 
+def at_rate(
+    direction: optax.GradientTransformation, rate: jax.Array | float
+) -> optax.GradientTransformation:
+    """A whole optimiser with the state of `direction` alone, since `rate` is traced."""
+
+    def update(gradient: Tree, state: optax.OptState, params: Tree = None) -> tuple:
+        step, state = direction.update(gradient, state, params)
+        return optax.tree.scale(-rate, step), state
+
+    return optax.GradientTransformation(direction.init, update)
+
+
 def descend(
-    optimiser: optax.GradientTransformation, state: TrainState, gradient: Tree, rate: jax.Array
+    optimiser: optax.GradientTransformation, state: TrainState, gradient: Tree, **extra: jax.Array
 ) -> TrainState:
-    """One optax update of the weights."""
-    direction, optimiser_state = optimiser.update(gradient, state.optimiser)
-    weights = optax.apply_updates(state.params.weights, optax.tree.scale(-rate, direction))
-    params = state.params._replace(weights=weights)
+    """One optax update of the weights. An optimiser that has no use for `extra` ignores it."""
+    weights, update = state.params.weights, optax.with_extra_args_support(optimiser).update
+    step, optimiser_state = update(gradient, state.optimiser, weights, **extra)
+    params = state.params._replace(weights=optax.apply_updates(weights, step))
     return state.replace(params=params, optimiser=optimiser_state, update=state.update + 1)

@@ -68,3 +68,4 @@ def _backward(inputs: tuple, cotangent: jax.Array) -> tuple[Tree, None, None]:
 
 
 raw_boosts.defvjp(_forward, _backward)
+NETWORK = network.Network(network.init_network, raw_boosts)

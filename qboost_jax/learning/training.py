@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
-from qboost_jax.errors import Diverged, InputError
-from qboost_jax.learning.learner import Learner, Schedule, TrainState
+from qboost_jax.errors import Diverged
+from qboost_jax.learning.learner import Learner, TrainState
 from qboost_jax.market import cells
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, Terms, pack, stream, terms_of
 from qboost_jax.market.day import revise_bidders, run_day, settle
@@ -71,12 +71,10 @@ def begin(learner: Learner, market: Market, days: Sequence[Day], settings: Tree)
 
 
 @in_float32
-def blank_state(
-    learner: Learner, market: Market, days: Sequence[Day], settings: Tree
-) -> TrainState:
-    """Zeros shaped like the state that `begin` would make, without compiling anything."""
+def state_bytes(learner: Learner, market: Market, days: Sequence[Day], settings: Tree) -> int:
+    """The size of the state that `begin` would make, without compiling anything."""
     shapes = jax.eval_shape(_steps(learner).start, market, settings, terms_of(days[0]))
-    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 
 def train_days(
@@ -120,17 +118,8 @@ def train_days(
         if not np.isfinite(losses[..., index, :]).all():
             raise Diverged(
                 f"the loss became NaN on training day {day.day.name}; "
-                "try a lower learning_rate or a higher temperature"
+                "try a lower learning_rate or a higher temperature. In a loss of your own, mind "
+                "that `bids` is NaN where there is no bid"
             )
         progress = Progress(state, bidders, losses)
         yield progress
-
-
-def schedule_for(days: Sequence[Day], **settings: float) -> Schedule:
-    """A schedule of one update for each tick of `days`."""
-    if not days:
-        raise InputError("training needs at least one day")
-    for name, value in settings.items():
-        if not 0 < value < np.inf:
-            raise InputError(f"{name} must be a positive number, got {value}")
-    return Schedule(len(days) * len(days[0].counts), **settings)

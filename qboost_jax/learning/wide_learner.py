@@ -21,8 +21,8 @@ from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, takes_ca
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.dual import Descent
 from qboost_jax.boosts.qboost_budget import BudgetParams, BudgetState, forecast
-from qboost_jax.learning.budget_learner import OPTIMISER, BudgetLearner, recorded, remember
-from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, descend
+from qboost_jax.learning.budget_learner import BudgetLearner, learn, recorded, remember
+from qboost_jax.learning.learner import DayLoss, Schedule, TrainState
 from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
@@ -200,7 +200,7 @@ class WideLearner:
 
         def update(state: TrainState, batch: jax.Array) -> tuple[TrainState, None]:
             gradient = jax.grad(_loss)(state.params.weights, pytrees.take(memory, batch))
-            return descend(OPTIMISER, state, gradient, state.schedule.rate(state.update)), None
+            return learn(state, gradient), None
 
         state, _ = jax.lax.scan(update, state.replace(memory=()), batches)
         return state.replace(memory=memory), report

@@ -3,15 +3,18 @@
 import codecs
 import dataclasses
 import functools
+import logging
 import re
 import zoneinfo
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from qboost_jax.errors import InputError
 from qboost_jax.logs.dates import DATE_ORDERS
-from qboost_jax.market.rules import check_choice
 from qboost_jax.market.traffic import LAYOUTS
+from qboost_jax.support.settings import Settings, declared_in, fields_from, setting
+
+_log = logging.getLogger(__name__)
 
 PERIOD, TICK, IMPRESSION, TIME = "deliveryPeriodIndex", "timeStepIndex", "pvIndex", "timestamp"
 ADVERTISER, CATEGORY = "advertiserNumber", "advertiserCategoryIndex"
@@ -25,7 +28,6 @@ TERMS = (BUDGET, CPA, CATEGORY)  # An advertiser has one in a period.
 OUTCOMES = (WON, SLOT, COST, EXPOSED)
 COLUMNS = (TIME, *IDS, *AMOUNTS, BUDGET, CPA, ENDED, REMAINING, *OUTCOMES)
 
-DUPLICATE_BIDS = ("refuse", "highest")
 MINUTES_A_DAY = 1440
 
 # `market/traffic.py` has the limits that every day is under.
@@ -56,40 +58,50 @@ def _zone(name: str) -> zoneinfo.ZoneInfo:
         ) from error
 
 
+def _pairs(items: Sequence[str]) -> dict[str, str]:
+    if odd := [item for item in items if "=" not in item]:
+        raise InputError(f"--columns takes OURS=YOURS pairs, got {odd[0]!r}")
+    columns = dict(item.split("=", 1) for item in items)
+    if len(columns) < len(items):
+        _log.warning("--columns names one of our columns twice; the last is used")
+    return columns
+
+
+_reading = functools.partial(setting, incidental=True)  # The log's digest covers what they do.
+
+
 @dataclasses.dataclass(frozen=True)
 class Options:
     """How to read a log; docs/log-reference.md has the details.
 
     Attributes:
-      columns: from our column names to the log's own, or to a constant or a product.
-      encoding: of text that is not Unicode; by default Windows-1252, with a warning.
-      layout: `dense`, `candidates` or `dense_if_fits`; `auto` picks whichever suits the log.
-      campaigns: a path or a table, with each advertiser's budget, CPA or category.
-      timezone: whose midnights cut timestamps into periods.
-      tick_minutes: cuts those periods into ticks.
-      log_timezone: of timestamps that name no zone; by default `timezone`.
-      date_order: of dates such as 01/02/2030, one of `DATE_ORDERS`.
-      duplicate_bids: `highest` keeps one of an advertiser's rows in a request.
       outcomes: also reads who won, and at what cost.
       spent_bids: takes the zeros of advertisers whose budget is gone for bids.
     """
 
-    columns: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    encoding: str | None = None
-    layout: str = "auto"
-    campaigns: Any = None
-    timezone: str = "UTC"
-    tick_minutes: int = 30
-    log_timezone: str | None = None
-    date_order: str | None = None
-    duplicate_bids: str = "refuse"
+    columns: Mapping[str, Any] = _reading(
+        [], "OURS=YOURS,...: a heading, a nested field, a constant or a product.", many=True,
+        to=_pairs,
+    )  # fmt: skip
+    encoding: str | None = _reading(
+        None, "Code page of a log that is not Unicode, such as cp1250.", name="log_encoding"
+    )
+    layout: str = _reading("auto", "A row for every advertiser, or lists.", choices=LAYOUTS)
+    campaigns: Any = _reading(None, "A table of budgets, CPAs or categories.", objects=True)
+    timezone: str = _reading("UTC", "Whose midnights cut timestamps into periods.")
+    tick_minutes: int = _reading(30, "Cuts those periods into ticks.")
+    log_timezone: str | None = _reading(None, "Of times that name no zone; by default --timezone.")
+    date_order: str | None = _reading(None, "Of dates such as 01/02/2030.", choices=DATE_ORDERS)
+    duplicate_bids: str = _reading(
+        "refuse", "From one bidder in one request.", choices=("refuse", "highest")
+    )
     outcomes: bool = False
     spent_bids: bool = False
 
     def __post_init__(self) -> None:
-        check_choice("layout", self.layout, LAYOUTS)
-        check_choice("duplicate_bids", self.duplicate_bids, DUPLICATE_BIDS)
-        check_choice("date_order", self.date_order or DATE_ORDERS[0], DATE_ORDERS)
+        for each in declared_in(Options):
+            if each.choices:
+                each.read(getattr(self, each.name))
         if self.tick_minutes not in range(1, MINUTES_A_DAY + 1):
             raise InputError(
                 f"tick_minutes is a whole number from 1 to {MINUTES_A_DAY}, got {self.tick_minutes}"
@@ -133,3 +145,7 @@ class Options:
         """`encoding`, unless it is a form of Unicode, which is detected anyway."""
         unicode = self.encoding is None or codecs.lookup(self.encoding).name.startswith("utf")
         return None if unicode else self.encoding
+
+
+def options_of(settings: Settings) -> Options:
+    return Options(**fields_from(Options, settings))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qboost_jax.auction.budgets import ROUNDING
+from qboost_jax.errors import InputError
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.day import Run
@@ -82,3 +83,14 @@ def accounts(market: Market, day: Packed, run: Run) -> Accounts:
         movement=run.movement,
         names=who.names,
     )
+
+
+def check_finite(name: str, run: Run) -> None:
+    """Refuses a run in which the method `name`, or a bidder, gave what no auction can use."""
+    multipliers, faults = to_host((run.state.history.multipliers, run.state.history.faults))
+    if not np.isfinite(multipliers).all():
+        raise InputError(f"a bidder's multiplier was NaN or infinite under {name}")
+    if faults.any():
+        raise InputError(
+            f"{name} gave a boost or reserve that is NaN or infinite, or a negative ramp"
+        )

@@ -14,9 +14,8 @@ from qboost_jax.bidders.online_lp import online_lp
 from qboost_jax.bidders.paced import paced
 from qboost_jax.bidders.pid import pid
 from qboost_jax.bidders.shading import shading
-from qboost_jax.errors import InputError
+from qboost_jax.errors import InputError, check_choice
 from qboost_jax.market.prices import earlier_prices
-from qboost_jax.market.rules import check_choice
 from qboost_jax.market.traffic import Day
 
 NAMES = (

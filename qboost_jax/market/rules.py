@@ -1,5 +1,11 @@
-"""The rules of a market: everything about a run except its traffic and its boosts."""
+"""The rules of a market: everything about a run except its traffic and its boosts.
 
+A `setting` among `Market`'s fields is also a flag, a keyword of `compare` and `make_market`, and a
+part of what runs and policies store.
+"""
+
+import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -7,42 +13,89 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from qboost_jax.auction.clearing import SECOND_PRICE, Auction
+from qboost_jax.auction.clearing import MAX_SLOTS, PRICINGS, SECOND_PRICE, Auction, usual_weights
 from qboost_jax.auction.guarantees import check_eta
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.errors import InputError
 from qboost_jax.market.traffic import Day
 from qboost_jax.support import draws
 from qboost_jax.support.pytrees import Node
+from qboost_jax.support.settings import (
+    Passed,
+    Setting,
+    Settings,
+    Value,
+    between,
+    declared_in,
+    fields_from,
+    setting,
+)
 
-VALUE_UNITS = ("conversions", "money")
-BUDGET_RULES = ("hard", "tick")
-QUALITY_DYNAMICS = ("paper", "static")
-FORECASTS = ("exact", "last_tick")
-LARGEST_XI = 1e6
-LARGEST_ERROR = 3.0
-BUDGET_FACTORS = (1e-6, 1e6)
 _PURPOSES = ("match", "users", "weights", "learning", "noise", "bias")
+
+
+def _rule(default: Value, *described: Value, **more: Value) -> Value:
+    """By default a traced number that a policy passes on."""
+    return setting(default, *described, **{"to": jnp.float32, "passed_on": Passed.ALWAYS} | more)
+
+
+def _switch(name: str, choices: Sequence[str], on: str, help: str) -> Value:
+    """A traced boolean for a choice between two words, of which the first is the default."""
+    return _rule(choices[0], help, name=name, choices=choices, to=lambda word: jnp.bool(word == on))
+
+
+def _error(sigma: float) -> jax.Array | None:
+    """None in place of 0 compiles the error out, so that exact values cost nothing."""
+    return jnp.float32(sigma) if sigma else None
+
+
+def _check_eta(_: str, eta: float) -> None:
+    check_eta(eta)
+    check_eta(np.float32(eta))
 
 
 class Market(Node):
     """Build one with `make_market`. Its numbers and switches are traced, so nothing recompiles."""
 
     bidder: Bidder
-    seed: jax.Array
-    eta: jax.Array
-    xi: jax.Array
-    money_units: jax.Array  # bool
-    hard_budgets: jax.Array  # bool
-    moving_scores: jax.Array  # bool
-    auction: Auction = struct.field(pytree_node=False)
+    seed: jax.Array = setting(
+        0, "The one source of randomness.", between(0, 2**32 - 1), to=jnp.uint32, axis="seeds"
+    )
+    eta: jax.Array = _rule(
+        0.75,
+        "The paper's target efficiency, in [0, 1). It sets c. It is no guarantee when budgets "
+        "bind or winners pay more than their value.",
+        _check_eta,
+        axis="etas",
+    )
+    xi: jax.Array = _rule(1.0, "The weight of quality.", between(0, 10**6), axis="xis")
+    money_units: jax.Array = _switch(
+        "value_units", ("conversions", "money"), "money", "v = pValue, or v = CPA × pValue."
+    )
+    hard_budgets: jax.Array = _switch(
+        "budget_rule", ("hard", "tick"), "hard", "`tick` is the paper's, and can overspend."
+    )
+    moving_scores: jax.Array = _switch(
+        "quality_dynamics", ("paper", "static"), "paper", "Whether quality scores move."
+    )
+    auction: Auction = struct.field(pytree_node=False, default=SECOND_PRICE)
     #: In a stack of markets: batch every operation over the cells, instead of looping over them.
     vectorise: bool = struct.field(pytree_node=False, default=False)
-    #: None in place of 0 compiles the error out, so that exact values cost nothing.
-    value_noise: jax.Array | None = None
-    value_bias: jax.Array | None = None
-    stale_forecast: bool = struct.field(pytree_node=False, default=False)
-    budget_factor: jax.Array | float = 1.0
+    value_noise: jax.Array | None = _rule(
+        0.0, "σ of the log-normal error in each value that methods see.", between(0, 3),
+        to=_error, axis="value_noises",
+    )  # fmt: skip
+    value_bias: jax.Array | None = _rule(
+        0.0, "σ of a further error, drawn for each advertiser and day.", between(0, 3),
+        to=_error, axis="value_biases",
+    )  # fmt: skip
+    stale_forecast: bool = _rule(
+        "exact", "Of a new tick's volume and mean values.", name="forecast",
+        choices=("exact", "last_tick"), to="last_tick".__eq__, static=True,
+    )  # fmt: skip
+    budget_factor: jax.Array = _rule(
+        1.0, "Multiplies every budget.", between(1e-6, 10**6), passed_on=Passed.IF_GENERATED
+    )
 
     def value_per_conversion(self, cpas: jax.Array) -> jax.Array:
         return jnp.where(self.money_units, cpas, 1)
@@ -55,62 +108,63 @@ class Market(Node):
         """A seed of its own for each use of randomness."""
         return seed_for(self.seed, purpose)
 
+    def rules(self) -> dict[str, Value]:
+        """The settings that `make_market` would make it from."""
+        found = in_words({"auction": self.auction})
+        for field in dataclasses.fields(self):
+            if declared := field.metadata.get("setting"):
+                own, to = getattr(self, field.name), field.metadata["to"]
+                words = (word for word in declared.choices if to(word) == own)
+                # Through text, so that 0.9 does not become its float32 neighbour.
+                text = next(words, None) or str(np.asarray(0 if own is None else own)[()])
+                found[declared.name or field.name] = declared.of_type(text)
+        return found
+
 
 def seed_for(seed: jax.Array, purpose: str) -> jax.Array:
     """`Market.seed_for`, from the seed alone."""
     return draws.fold(seed, _PURPOSES.index(purpose))
 
 
-def check_choice(name: str, value: str, choices: Sequence[str]) -> None:
-    """Refuses a `value` that is not among `choices`."""
-    if value not in choices:
-        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+_format = functools.partial(Setting, passed_on=Passed.ALWAYS, together="format")
+#: These three make `Market.auction`.
+FORMAT = (
+    _format("auction", "second_price", "The format.", choices=("second_price", *PRICINGS)),
+    _format("slots", 1, "Slots per impression.", between(1, MAX_SLOTS)),
+    _format(
+        "slot_weights", [], "Each slot's exposure rate; by default 1, 0.8, 0.6, then × 0.75.",
+        kind=float, many=True,
+    ),
+)  # fmt: skip
+RULES = {each.name: each for each in (*declared_in(Market), *FORMAT)}
 
 
-def _check_range(name: str, value: float, low: float, high: float) -> None:
-    if not low <= value <= high:
-        raise InputError(f"{name} must be between {low:g} and {high:g}, got {value}")
+def in_words(given: dict[str, Value]) -> dict[str, Value]:
+    """`given`, with an `Auction` among them spelled out as the three settings of its format."""
+    if not isinstance(auction := given.get("auction"), Auction):
+        return given
+    is_usual = auction.weights == usual_weights(min(auction.slots, MAX_SLOTS))
+    return given | {
+        "auction": "second_price" if auction == SECOND_PRICE else auction.pricing,
+        "slots": auction.slots if is_usual else 1,
+        "slot_weights": [] if is_usual else list(map(str, auction.weights)),
+    }
 
 
-def make_market(
-    bidder: Bidder,
-    *,
-    seed: int = 0,
-    eta: float = 0.75,
-    xi: float = 1.0,
-    value_units: str = "conversions",
-    budget_rule: str = "hard",
-    quality_dynamics: str = "paper",
-    auction: Auction = SECOND_PRICE,
-    value_noise: float = 0.0,
-    value_bias: float = 0.0,
-    forecast: str = "exact",
-    budget_factor: float = 1.0,
-) -> Market:
-    """Checks the settings, which mean what the flags of the same names do."""
-    check_eta(eta)
-    check_eta(jnp.float32(eta))
-    _check_range("xi", xi, 0, LARGEST_XI)
-    if not 0 <= seed < 2**32:
-        raise InputError(f"seed must be between 0 and 2^32 - 1, got {seed}")
-    check_choice("value_units", value_units, VALUE_UNITS)
-    check_choice("budget_rule", budget_rule, BUDGET_RULES)
-    check_choice("quality_dynamics", quality_dynamics, QUALITY_DYNAMICS)
-    check_choice("forecast", forecast, FORECASTS)
-    _check_range("value_noise", value_noise, 0, LARGEST_ERROR)
-    _check_range("value_bias", value_bias, 0, LARGEST_ERROR)
-    _check_range("budget_factor", budget_factor, *BUDGET_FACTORS)
-    return Market(
-        bidder=bidder,
-        seed=jnp.uint32(seed),
-        eta=jnp.float32(eta),
-        xi=jnp.float32(xi),
-        money_units=jnp.bool(value_units == "money"),
-        hard_budgets=jnp.bool(budget_rule == "hard"),
-        moving_scores=jnp.bool(quality_dynamics == "paper"),
-        auction=auction,
-        value_noise=jnp.float32(value_noise) if value_noise else None,
-        value_bias=jnp.float32(value_bias) if value_bias else None,
-        stale_forecast=forecast == "last_tick",
-        budget_factor=jnp.float32(budget_factor),
-    )
+def market_of(settings: Settings, bidder: Bidder) -> Market:
+    """With defaults for the rules that `settings` lacks."""
+    weights = settings.slot_weights or usual_weights(settings.slots)
+    if settings.slots not in (1, len(weights)):
+        raise InputError(f"--slots={settings.slots}, but --slot_weights lists {len(weights)}")
+    if settings.auction == "second_price" and len(weights) > 1:
+        raise InputError("several slots need --auction=gsp, vcg or first_price")
+    auction = Auction(settings.auction.replace("second_price", "gsp"), tuple(weights))
+    return Market(bidder, auction=auction, **fields_from(Market, settings))
+
+
+def make_market(bidder: Bidder, **rules: Value) -> Market:
+    """Checks the `rules`, which have the names, values and defaults of the market's flags.
+
+    `auction` may also be an `Auction`.
+    """
+    return market_of(Settings(RULES.values(), in_words(rules)), bidder)

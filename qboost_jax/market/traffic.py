@@ -134,6 +134,11 @@ class Day:
         return round(int(self.counts.sum()) * each)
 
     @property
+    def fingerprint(self) -> list[float]:
+        """Tells a log's period from another log's of the same name, in any layout."""
+        return [int(self.counts.sum()), float(self.mean_p_values.mean())]
+
+    @property
     def is_small(self) -> bool:
         """Whether several copies of it are no burden on memory."""
         return max(self.entries, len(self.counts) * len(self.advertisers.names)) < _SMALL_ENTRIES

@@ -13,19 +13,19 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from qboost_jax.boosts import methods
 from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.boosts.qboost import Scales
 from qboost_jax.errors import Diverged, InputError
 from qboost_jax.evaluation.scores import evaluate
 from qboost_jax.evaluation.summary import summarise
-from qboost_jax.learning import training
-from qboost_jax.learning.algorithm1 import Algorithm1
-from qboost_jax.learning.plateau import mean_welfare
+from qboost_jax.experiment.study import Study
+from qboost_jax.learning import methods
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.kept import KeptDays
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 from qboost_jax.paper.design import LITERALS, UNTRAINED, with_seed
+from qboost_jax.paper.plateau import mean_welfare
 from qboost_jax.support.threads import side_by_side
 
 RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
@@ -54,31 +54,27 @@ class _Trial:
     """One setting's training, which a stage carries on."""
 
     def __init__(self, name: str, setting: Setting, market: Market, days: SmallDays) -> None:
-        variant = dataclasses.replace(methods.QBOOSTS[name], budget_unit=days.share)
-        self.setting, self._market, self._days = setting, market, days
-        self._learner = Algorithm1(variant, given_tau=True)
-        schedule = training.schedule_for(
-            days.train,
-            learning_rate=setting.learning_rate / days.share,
-            tau_start=setting.tau,
-            tau_end=setting.tau,
-        )
-        self.progress = training.begin(self._learner, market, days.train, (schedule, (), True))
+        ours: Any = methods.named(name).trainable
+        scales = Scales(literal=True, budget_unit=days.share)
+        self._algorithm = dataclasses.replace(ours, scales=scales)
+        self.setting, self._validation = setting, days.validation
+        self._study = Study(
+            market, days.train, setting.learning_rate / days.share, literal_tau=setting.tau,
+            packer=days.packer,
+        )  # fmt: skip
+        self.progress = self._study.begin(self._algorithm)
         self.welfare: list[float | None] = []  # After each stage; None once it has diverged.
 
     @property
     def method(self) -> BoostMethod:
-        return self._learner.method(self.progress.state.params)
+        return self._algorithm.method(self.progress.state.params)
 
     def run_until(self, day: int) -> "_Trial":
-        market, days = self._market, self._days
-        steps = training.train_days(
-            self._learner, market, days.train[:day], self.progress, packer=days.packer
-        )
+        study = dataclasses.replace(self._study, days=self._study.days[:day])
         try:
-            for self.progress in steps:
-                pass
-            self.welfare.append(mean_welfare(market, self.method, days.validation))
+            for progress in study.train(self._algorithm, self.progress):
+                self.progress = progress
+            self.welfare.append(mean_welfare(study.market, self.method, self._validation))
         except Diverged:
             self.welfare.append(None)
         return self

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from qboost_jax.evaluation.summary import REFERENCE
+from qboost_jax.learning.methods import NO_BOOST
 from qboost_jax.paper import published
 from qboost_jax.paper.design import LITERALS, PAPER_BASELINES, seeds_of
 from qboost_jax.paper.long_run import BEST, NAME
@@ -31,7 +31,7 @@ def _search_table(found: Run, name: str) -> Table:
 
 def _result_row(label: str, run: Run, names: Sequence[str]) -> list[str]:
     rows = [run["methods"][name] for name in names]
-    gains = [row["gain_over"].get(REFERENCE, {"mean": 0})["mean"] for row in rows]
+    gains = [row["gain_over"].get(NO_BOOST, {"mean": 0})["mean"] for row in rows]
     return [
         label,
         over_seeds([row["efficiency"] for row in rows]),
@@ -42,8 +42,8 @@ def _result_row(label: str, run: Run, names: Sequence[str]) -> list[str]:
 
 
 def _paper_row(column: int) -> list[str]:
-    ours, none = (published.WELFARE[name][column] for name in ("qboost", REFERENCE))
-    revenue = published.REVENUE["qboost"][column] / published.REVENUE[REFERENCE][column]
+    ours, none = (published.WELFARE[name][column] for name in ("qboost", NO_BOOST))
+    revenue = published.REVENUE["qboost"][column] / published.REVENUE[NO_BOOST][column]
     return [
         "the paper",
         percent(ours / published.OPTIMUM, digits=1),
@@ -96,13 +96,13 @@ def figure(population: str, found: Run, long: Run) -> Picture:
         for place, seeded in enumerate(seeds_of(name, found["losses"])):
             gaps = 100 * np.reshape(found["losses"][seeded], (-1, 2))[:, 1]
             days, means, _ = plots.running_mean(gaps)
-            colour = plots.style(name if name == NAME else REFERENCE)["color"]
+            colour = plots.style(name if name == NAME else NO_BOOST)["color"]
             small.plot(days, means, color=colour, lw=1, label=None if place else label)
     small.set(title="Small days, one line a seed", ylabel="welfare missed, % (running mean)")
     small.legend()
     days, welfare = np.transpose(long["validation"])
     full.plot(days, 100 * (welfare / long["no_boost"] - 1), marker="o", **plots.style(NAME))
-    full.axhline(0, **plots.style(REFERENCE))
+    full.axhline(0, **plots.style(NO_BOOST))
     full.set(title="The long run, on its validation day", ylabel="welfare over no boost, %")
     for panel in (small, full):
         panel.set(xlabel="training day", xlim=0)

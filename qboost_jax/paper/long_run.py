@@ -5,17 +5,17 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from qboost_jax.boosts import methods
 from qboost_jax.errors import Diverged, InputError
 from qboost_jax.evaluation.scores import evaluate
 from qboost_jax.evaluation.summary import summarise
-from qboost_jax.learning.plateau import mean_welfare
-from qboost_jax.learning.study import Study
+from qboost_jax.experiment.study import Study
+from qboost_jax.learning import methods
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.traffic import Day
 from qboost_jax.paper.design import UNTRAINED
 from qboost_jax.paper.literal import Setting
+from qboost_jax.paper.plateau import mean_welfare
 from qboost_jax.storage import checkpoints
 from qboost_jax.storage.policies import load_policy, save_policy
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from qboost_jax.boosts import methods
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.evaluation.scores import evaluate
 from qboost_jax.evaluation.summary import summarise
-from qboost_jax.learning.plateau import train_to_plateau
-from qboost_jax.learning.study import Study
+from qboost_jax.experiment.study import Study
+from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 from qboost_jax.paper.design import Part, with_seed
 from qboost_jax.paper.literal import Setting
+from qboost_jax.paper.plateau import train_to_plateau
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,7 +49,7 @@ def run_part(plan: Plan, part: Part, market: Market, seeds: Sequence[int] = ()) 
         if name in plan.literals:
             rate, tau = plan.literals[name]
             study = dataclasses.replace(study, learning_rate=rate, literal_tau=tau)
-        if plan.first_days and methods.parse(name).base in methods.QBOOSTS:
+        if plan.first_days and isinstance(study.recipe(name).trainable, Algorithm1):
             trained = train_to_plateau(study, name, plan.first_days, plan.validation)
             study.adopt(name, trained.params)
             losses[label], rounds[label] = trained.losses.tolist(), trained.rounds
@@ -59,7 +59,7 @@ def run_part(plan: Plan, part: Part, market: Market, seeds: Sequence[int] = ()) 
 
     for name in part.methods:
         # The fitted baselines get the same days as the method that they are compared with.
-        add(name, name, budgeted if name in ("qboost_budget", *methods.FITTED) else usual)
+        add(name, name, budgeted if usual.fits_knobs(name, None) else usual)
     for seed in seeds:
         other = plan.study(market.replace(seed=jnp.uint32(seed)), plan.days)
         add(with_seed("qboost", seed), "qboost", other)

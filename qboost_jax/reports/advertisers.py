@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from qboost_jax.evaluation.advertisers import Figures, changes
 from qboost_jax.reports import plots
+from qboost_jax.reports.prose import called
 from qboost_jax.support import files
 from qboost_jax.support.spreadsheet import as_text
 
@@ -66,7 +67,7 @@ def _each_one(own: Figures, usual: Figures, names: Sequence[str]) -> Figure:
     return figure
 
 
-def _draw_spread(panel: Axes, own: Figures, usual: Figures) -> None:
+def _draw_spread(panel: Axes, own: Figures, usual: Figures, baseline: str) -> None:
     won = usual.value > 0
     change = 100 * np.clip(own.value[won] / usual.value[won] - 1, -1, 1)
     edges = np.linspace(-105, 105, 22).tolist()
@@ -78,7 +79,7 @@ def _draw_spread(panel: Axes, own: Figures, usual: Figures) -> None:
             change, edges, weights=100 * weights / (weights.sum() or 1), label=label, **style
         )
     panel.set(
-        title=f"The {won.sum():,} who win with no boost",
+        title=f"The {won.sum():,} who win with {baseline}",
         xlabel="change in value won, % (the last bar: 95 or more)",
         ylabel="%",
     )
@@ -112,17 +113,16 @@ def _draw_movers(panel: Axes, movers: Sequence[Mapping]) -> None:
     panel.set(title="Largest movers", xlabel="change in value won")
 
 
-def plot(method: str, own: Figures, usual: Figures, names: Sequence[str]) -> Figure:
-    """Each advertiser's change from no boost; of many, the distribution and the largest movers."""
+def plot(both: Mapping[str, Figures], names: Sequence[str]) -> Figure:
+    """Each advertiser's change from the second method to the first; of many, a summary."""
+    (method, baseline), (own, usual) = map(plots.label, map(called, both)), both.values()
     if len(names) <= _DRAWN_SINGLY:
         figure = _each_one(own, usual, names)
     else:
         figure, (spread, sizes, movers) = plots.panels(1, 3, (4.2, 4.4))
         found = changes(own, usual, names)
-        _draw_spread(spread, own, usual)
+        _draw_spread(spread, own, usual, baseline)
         _draw_sizes(sizes, found["by_size"])
         _draw_movers(movers, [*found["largest_losses"], *reversed(found["largest_gains"])])
-    figure.suptitle(
-        f"Who gains and who pays under {plots.label(method)}, per day, against no boost"
-    )
+    figure.suptitle(f"Who gains and who pays under {method}, per day, against {baseline}")
     return figure

@@ -5,6 +5,7 @@ from typing import Any
 
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.learning.scenarios import STRESS, Scenario
+from qboost_jax.market.rules import RULES
 from qboost_jax.reports.prose import counted, listed
 
 _BIDDERS = {
@@ -19,6 +20,10 @@ _BIDDERS = {
     "erratic": "bid low and unevenly",
     **{name: f"follow a network that {name.upper()} trained offline" for name in ALGORITHMS},
 }
+_SAID = (
+    "seed", "eta", "xi", "value_units", "budget_rule", "quality_dynamics", "value_noise",
+    "value_bias", "forecast", "budget_factor", "auction", "slots", "slot_weights",
+)  # fmt: skip
 _DAYS_LISTED = 4
 _AUCTIONS = {
     "second_price": "at the second price", "gsp": "at the generalised second price",
@@ -97,6 +102,13 @@ def _quality(results: Mapping[str, Any]) -> str:
     return f"Quality counts with a weight ξ of {_setting(config, 'xi', 'xis')}. It is {source}."
 
 
+def _others(config: Mapping[str, Any]) -> Iterator[str]:
+    """Rules of the market that have no sentence of their own, where they are not the usual."""
+    for name, each in RULES.items():
+        if name not in _SAID and config.get(name, each.default) != each.default:
+            yield f"--{name} is {config[name]}: {each.help}"
+
+
 def of_scenario(name: str) -> str:
     """What a scenario of the stress test is."""
     usual = Scenario()
@@ -126,4 +138,4 @@ def of(results: Mapping[str, Any]) -> list[str]:
         )
         played = [*played, stress] if "methods" in results else [stress]
     read = [f"In reading the log: {text}." for text in results.get("assumptions", ())]
-    return [_traffic(config), *played, *_rules(config), _quality(results), *read]
+    return [_traffic(config), *played, *_rules(config), _quality(results), *_others(config), *read]

@@ -3,8 +3,9 @@
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
-from qboost_jax.evaluation.lineup import REACTING
-from qboost_jax.evaluation.summary import Row
+from qboost_jax.boosts.knobs import Knobs
+from qboost_jax.evaluation.summary import REACTING, Row
+from qboost_jax.reports.prose import counted
 
 _RISKY_RESERVE = 0.75  # As a share of value.
 
@@ -25,9 +26,9 @@ def _of_fits(fits: Mapping[str, Row]) -> Iterator[str]:
         if short := [name for name, fit in fits.items() if not fit.get(key, True)]:
             yield f"no setting of {', '.join(short)} met the {limit}; the nearest is shown"
     for name, fit in fits.items():
-        if fit["strength"] == fit.get("soft_floor") == 0:
+        if fit.get("strength") == fit.get("soft_floor") == 0:
             yield f"{name} gives no boost, as none that was tried helped within the limits"
-        if fit.get("reserve", 0) >= _RISKY_RESERVE:
+        if fit.keys() >= set(Knobs._fields) and fit["reserve"] >= _RISKY_RESERVE:
             yield (
                 f"{name} has a hard reserve at up to {fit['reserve']:.1%} of value. "
                 "A small error in the values, or bidders who bid less, will leave impressions "
@@ -41,6 +42,11 @@ def _restless(rows: Mapping[str, Row]) -> str:
 
 def _warnings(results: Mapping[str, Any]) -> Iterator[str]:
     rows = results.get("methods", {})
+    if seen := results.get("seen_days"):
+        yield (
+            f"the policy was trained on {counted(len(seen), 'evaluation day')} "
+            f"({', '.join(seen[:10])}), which flatters it; choose others with --eval_days"
+        )
     if any(row["efficiency"] is None for row in rows.values()):
         yield "the optimum is 0, so there is no efficiency; are the values or budgets all 0?"
     if names := _restless(rows):

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from qboost_jax.boosts import methods
-from qboost_jax.evaluation.lineup import REACTING
-from qboost_jax.evaluation.summary import LOSING, REFERENCE, Row, surplus_share
+from qboost_jax.evaluation.summary import LOSING, REACTING, Row, baseline_of, gain_of, surplus_share
+from qboost_jax.learning.methods import RECIPES
 from qboost_jax.reports import assumptions, cautions, verdicts
 from qboost_jax.reports.page import ASSUMED, GAINED, PAID, SURE, Findings
-from qboost_jax.reports.prose import counted, more_or_less, points, share
+from qboost_jax.reports.prose import called, counted, more_or_less, points, share
 from qboost_jax.reports.tables import amount
 
 WELFARE = (
@@ -25,18 +24,18 @@ _NOTABLE_RISE = 0.01  # In the cost per conversion. More goes into the headline.
 
 
 def featured(rows: Mapping[str, Row]) -> str:
-    """The method that a run is about: the first, but for `no_boost`."""
-    return next((name for name in rows if name != REFERENCE), REFERENCE)
+    """The method that a run is about: the first, but for the baseline."""
+    return next((name for name in rows if name != baseline_of(rows)), baseline_of(rows))
 
 
 def _gain(row: Row) -> Row | None:
-    gain = row["gain_over"].get(REFERENCE)
+    gain = gain_of(row)
     return gain if gain and gain["mean"] is not None else None
 
 
 def _effect(row: Row) -> str:
     """What a method does to welfare and revenue, to follow its name."""
-    gain, kept = row["gain_over"][REFERENCE], row["revenue_share"]["mean"]
+    gain, kept = gain_of(row) or {}, row["revenue_share"]["mean"]
     if abs(gain["mean"]) <= max(gain["ci95"] or 0, _SMALLEST_SHOWN):
         welfare = f"makes no clear difference to welfare ({points(gain)})"
     else:
@@ -51,7 +50,7 @@ def _headline(results: Mapping[str, Any], name: str) -> str:
         return "This market has no welfare to gain: its optimum is 0."
     if _gain(row) is None:
         return f"{name} reaches {share(row['efficiency'])} of the optimum."
-    said = f"Against no boost, {name} {_effect(row)}"
+    said = f"Against {called(baseline_of(results['methods']))}, {called(name)} {_effect(row)}"
     if REACTING in results and _gain(results[REACTING][name]):
         reacting = _effect(results[REACTING][name])
         return f"{said}, if bids stay as logged. With bidders who react, it {reacting}."
@@ -61,27 +60,27 @@ def _headline(results: Mapping[str, Any], name: str) -> str:
 
 
 def _gained(rows: Mapping[str, Row], name: str) -> Iterator[str]:
-    row = rows[name]
+    row, baseline = rows[name], baseline_of(rows)
     if row["efficiency"] is None:
         return
     reached = f"{name} reaches {share(row['efficiency'], row['efficiency_ci95'])} of the optimum"
     if _gain(row):
-        said = f"{reached}, and no boost {share(rows[REFERENCE]['efficiency'])}."
-        if abs(row["optimum"] - rows[REFERENCE]["optimum"]) > _SMALLEST_SHOWN * row["optimum"]:
+        said = f"{reached}, and {called(baseline)} {share(rows[baseline]['efficiency'])}."
+        if abs(row["optimum"] - rows[baseline]["optimum"]) > _SMALLEST_SHOWN * row["optimum"]:
             said += (
                 " That gap is not quite the gain: quality scores follow the ads shown, so each "
                 "method has an optimum of its own."
             )
         yield said
-    elif name == REFERENCE:
+    elif name == baseline:
         yield f"{reached}. No other method was played."
     else:
-        yield f"{reached}. For its gain and its cost, add {REFERENCE} to the methods."
-    if rivals := [other for other in rows if other not in (name, REFERENCE)]:
+        yield f"{reached}. For its gain and its cost, add {baseline} to the methods."
+    if rivals := [other for other in rows if other not in (name, baseline)]:
         best = max(rivals, key=lambda other: rows[other]["welfare"])
         lead, kept = rows[best]["gain_over"][name], rows[best].get("revenue_share", {}).get("mean")
         which = "The other method" if len(rivals) == 1 else f"The best of {len(rivals)} others"
-        revenue = "" if kept is None else f", at {share(kept)} of no boost's revenue"
+        revenue = "" if kept is None else f", at {share(kept)} of {called(baseline)}'s revenue"
         yield f"{which}, {best}, stands at {points(lead)} against {name}{revenue}."
 
 
@@ -102,13 +101,14 @@ def _by_advertiser(row: Row) -> Iterator[str]:
 
 
 def _paid(rows: Mapping[str, Row], name: str, config: Mapping[str, Any]) -> Iterator[str]:
-    row, usual = rows[name], rows.get(REFERENCE)
-    if usual is None or name == REFERENCE or row["revenue_share"]["mean"] is None:
+    baseline = baseline_of(rows)
+    row, usual, against = rows[name], rows.get(baseline), called(baseline)
+    if usual is None or name == baseline or row["revenue_share"]["mean"] is None:
         yield f"The platform's revenue is {amount(row['revenue'])} a day under {name}."
         return
     kept = row["revenue_share"]
     who = "The platform pays: its" if kept["mean"] < 1 - _SMALLEST_SHOWN else "The platform's"
-    said = f"{who} revenue is {share(**kept)} of what it is with no boost."
+    said = f"{who} revenue is {share(**kept)} of what it is with {against}."
     if "floor_held" in row and (floor := config.get("revenue_floor")) is not None:
         said += f" That {'keeps' if row['floor_held'] else 'misses'} the floor of {floor:.0%}."
     yield said
@@ -119,7 +119,7 @@ def _paid(rows: Mapping[str, Row], name: str, config: Mapping[str, Any]) -> Iter
             said += f", which is {side} the limit of {config['max_cost_rise']:+.0%}"
         yield (
             f"{said}. After paying, they keep {share(surplus_share(row))} of what their "
-            f"conversions are worth, against {share(surplus_share(usual))} with no boost."
+            f"conversions are worth, against {share(surplus_share(usual))} with {against}."
         )
     if "changes" in row:
         yield from _by_advertiser(row)
@@ -127,17 +127,20 @@ def _paid(rows: Mapping[str, Row], name: str, config: Mapping[str, Any]) -> Iter
         yield f"Budgets are overspent by {amount(row['overspend'])} a day."
 
 
-def _sure(rows: Mapping[str, Row], name: str, where: str = "") -> Iterator[str]:
-    row = rows[name]
+def _sure(
+    results: Mapping[str, Any], rows: Mapping[str, Row], name: str, where: str = ""
+) -> Iterator[str]:
+    row, baseline = rows[name], baseline_of(rows)
     days = len(row["days"]["name"])
     if days == 1:
         yield "It rests on one day, which gives no interval. Evaluate on more before relying on it."
     else:
         yield f"Each ± is a 95% interval over {days} days, which all methods play alike."
     if days > 1 and _gain(row):
-        ahead = np.greater(row["days"]["welfare"], rows[REFERENCE]["days"]["welfare"]).sum()
-        yield f"{name} has more welfare than no boost on {ahead} of those {days} days{where}."
-    if name.removesuffix("_v") in (*methods.TRAINED, *methods.FITTED):
+        ahead = np.greater(row["days"]["welfare"], rows[baseline]["days"]["welfare"]).sum()
+        more = f"{name} has more welfare than {called(baseline)}"
+        yield f"{more} on {ahead} of those {days} days{where}."
+    if name in results.get("learned", [k for k, x in RECIPES.items() if not x.fixed]):
         yield (
             f"No interval covers the seed that {name} was trained or fitted from, which can move "
             "a gain by a point, and revenue or costs by several."
@@ -154,7 +157,7 @@ def of_comparison(results: Mapping[str, Any]) -> Findings:
     rows = results["methods"]
     name = featured(rows)
     headline, gained = _headline(results, name), list(_gained(rows, name))
-    paid, sure = list(_paid(rows, name, results["config"])), list(_sure(rows, name))
+    paid, sure = list(_paid(rows, name, results["config"])), list(_sure(results, rows, name))
     if REACTING in results:
         paid.insert(0, "These figures are for bids as logged. A table has those for reacting ones.")
     if name in results.get("summary", {}):
@@ -162,7 +165,7 @@ def of_comparison(results: Mapping[str, Any]) -> Findings:
         gained += results["verdicts"].values()
         paid += verdicts.declarations(results, name)
         sure += verdicts.doubtful_losses(results, name)
-    elif name != REFERENCE:
+    elif name != baseline_of(rows):
         sure.append(
             "This is one market. Other bidders, or errors in the values, can reverse the result: "
             "the stress test tries them."
@@ -181,7 +184,7 @@ def of_stress(results: Mapping[str, Any]) -> Findings:
         *verdicts.declarations(results, name),
     ]
     sure = [
-        *_sure(scenarios[usual], name, f" in the scenario {usual}"),
+        *_sure(results, scenarios[usual], name, f" in the scenario {usual}"),
         "The verdict goes by means, and covers these scenarios alone. No bidders in them collude.",
         *verdicts.doubtful_losses(results, name),
         *_cautions(results),

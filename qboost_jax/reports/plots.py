@@ -4,7 +4,7 @@ import io
 import re
 import warnings
 import zlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from qboost_jax.evaluation.summary import REFERENCE, Row
+from qboost_jax.evaluation.summary import Row, baseline_of, gain_of
+from qboost_jax.learning.methods import NO_BOOST
+from qboost_jax.reports.prose import called
 from qboost_jax.support import files
 
 _COLOURS = {
@@ -98,7 +100,28 @@ def loss(method: str, losses: np.ndarray) -> Figure:
         axes.yaxis.set_major_formatter("{x:g}")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.set(
-        title=f"Training {method}", xlabel="training day", ylabel="welfare lost, % of the best"
+        title=f"Training {label(method)}",
+        xlabel="training day",
+        ylabel="welfare lost, % of the best",
+    )
+    axes.legend()
+    return figure
+
+
+def regret(found: Mapping[str, Any]) -> Figure:
+    """`found` is the field `regret` of a run's results."""
+    figure, (axes,) = panels(1, 1)
+    ticks, colour = np.array(found["ticks"]), style(found["method"])["color"]
+    axes.loglog(ticks, found["surrogate"], color=colour, label="of the soft-max welfare")
+    axes.loglog(ticks, found["welfare"], "--", color="#888888", label="of the welfare itself")
+    for power, line, name in ((2 / 3, ":", "the paper's slope, 2/3"), (1, "-.", "no learning")):
+        axes.loglog(
+            ticks, found["surrogate"][0] * (ticks / ticks[0]) ** power, f"k{line}", lw=1, label=name
+        )
+    axes.set(
+        title=f"Regret of {label(found['method'])}, against each impression's best ad",
+        xlabel="ticks so far",
+        ylabel="summed shortfall, in ticks' worth of welfare",
     )
     axes.legend()
     return figure
@@ -133,23 +156,20 @@ def _point(row: Row, reference: Row) -> tuple[float, float]:
     )
 
 
-def frontier(
-    rows: Mapping[str, Row],
-    at_floors: Mapping[str, Sequence[Row]],
-    no_reserves: Mapping[str, Sequence[Row]],
-    floor: float | None,
-) -> Figure:
+def frontier(rows: Mapping[str, Row], curves: Mapping[str, Row], floor: float | None) -> Figure:
     """Each method's point; for fitted ones, also at other floors and with boosts alone."""
     figure, (axes,) = panels(1, 1, (8.6, 4.6))
-    reference = rows[REFERENCE]
+    at_floors, no_reserves = curves["floors"], curves["no_reserves"]
+    reference = rows[baseline := baseline_of(rows)]
+    unboosted = [rows[NO_BOOST]] if NO_BOOST in rows else []
     for index, (name, row) in enumerate(rows.items()):
         colour, shape = style(name)["color"], marker(index)
         if name in at_floors:
             points = sorted(_point(r, reference) for r in at_floors[name])
             axes.plot(*zip(*points, strict=True), color=colour, marker=shape, ms=5, mfc="none")
-            path = [_point(r, reference) for r in (reference, *no_reserves.get(name, ()))]
-            axes.plot(*zip(*path, strict=True), color=colour, ls="--", lw=1.1, marker=".", ms=4)
-        error = 100 * (row["gain_over"].get(REFERENCE, {}).get("ci95") or 0)
+            path = [_point(r, reference) for r in (*unboosted, *no_reserves.get(name, ()))]
+            axes.plot(*np.reshape(path, (-1, 2)).T, color=colour, ls="--", lw=1.1, marker=".", ms=4)
+        error = 100 * ((gain_of(row) or {}).get("ci95") or 0)
         x, y = _point(row, reference)
         axes.errorbar(x, y, yerr=error, color=colour, marker=shape, ms=8, ls="", label=label(name))
     if at_floors:
@@ -159,7 +179,7 @@ def frontier(
         axes.axvline(100 * floor, color="black", lw=0.8, ls=":", label="revenue floor")
     axes.set(
         title="Welfare against revenue",
-        xlabel="revenue, % of no boost's",
+        xlabel=f"revenue, % of {label(called(baseline))}'s",
         ylabel="welfare, % of the optimum",
     )
     figure.legend(loc="outside right center")

@@ -2,7 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 
+from qboost_jax.learning.methods import NO_BOOST
 from qboost_jax.reports.tables import percent
+
+
+def called(method: str) -> str:
+    return "no boost" if method == NO_BOOST else method
 
 
 def counted(count: int, what: str) -> str:

@@ -4,9 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from qboost_jax.evaluation.grid import over_seeds
-from qboost_jax.evaluation.lineup import REACTING
 from qboost_jax.evaluation.stress import Stress
-from qboost_jax.evaluation.summary import Row
+from qboost_jax.evaluation.summary import REACTING, Row, baseline_in
 from qboost_jax.reports import (
     assumptions,
     cautions,
@@ -17,6 +16,7 @@ from qboost_jax.reports import (
     verdicts,
 )
 from qboost_jax.reports.page import Findings, Page, Picture, Titled
+from qboost_jax.reports.prose import called
 from qboost_jax.reports.tables import Table, amount, results_table
 
 #: Each plot's file name, title and caption, in the order of the page.
@@ -42,6 +42,10 @@ PICTURES = {
         "A line over 100% is ahead of the optimum for now, which saves budgets for later.",
     ),
     "loss": ("Training", "What the network falls short of the best allocation, by training day."),
+    "regret": (
+        "Regret",
+        "The same shortfall, summed. No boosts could have done better by more than this.",
+    ),
 }
 _TERMS = (
     "Means over the evaluation days. Efficiency is welfare over the optimum. Commercial is welfare "
@@ -56,7 +60,7 @@ def _movers(name: str, row: Row) -> Iterator[tuple[str, Titled]]:
     figures = ("value", "spend", "conversions")
     if movers := [*changes["largest_losses"], *reversed(changes["largest_gains"])]:
         body = [[mover["advertiser"], *(amount(mover[x]) for x in figures)] for mover in movers]
-        note = f"Their change in a day under {name}, against no boost."
+        note = f"Their change in a day under {name}, against {called(baseline_in(row))}."
         table = Table(["advertiser", *figures], body)
         yield "movers", Titled("The advertisers who lose and gain most", table, note)
 
@@ -80,7 +84,7 @@ def _tables(results: Mapping[str, Any]) -> Iterator[tuple[str, Titled]]:
         yield REACTING, Titled("The same, with bidders who react", results_table(results[REACTING]))
     if "scenarios" in results:
         found = Stress.within(results)
-        note = "Gain, revenue and cost are against no boost in the same scenario."
+        note = f"Gain, revenue and cost are against {called(found.baseline)} in the same scenario."
         yield "scenarios", Titled("Every scenario", stress_views.scenario_table(found), note)
         described = [[name, assumptions.of_scenario(name)] for name in found.scenarios]
         yield "scenario_names", Titled("What each scenario is", Table(["scenario", ""], described))

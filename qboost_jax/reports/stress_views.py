@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 
 from qboost_jax.evaluation.declarations import NOTABLE
 from qboost_jax.evaluation.stress import Stress
-from qboost_jax.evaluation.summary import REFERENCE, Row, surplus_share
+from qboost_jax.evaluation.summary import Row, surplus_share
 from qboost_jax.reports import plots
+from qboost_jax.reports.prose import called
 from qboost_jax.reports.tables import Table, percent
 
 _WIDTH = 100
@@ -18,18 +19,18 @@ _WIDTH = 100
 def scenario_table(found: Stress) -> Table:
     """One row for each method in each scenario."""
     header = [
-        "scenario: method", "efficiency %", "no_boost's", "gain (points)", "revenue %",
-        "cost/conversion %", "surplus %", "no_boost's", "losers",
+        "scenario: method", "efficiency %", f"{found.baseline}'s", "gain (points)", "revenue %",
+        "cost/conversion %", "surplus %", f"{found.baseline}'s", "losers",
     ]  # fmt: skip
 
     body = [
         [
             f"{scenario}: {name}",
-            *(percent(of["efficiency"], digits=1) for of in (rows[name], rows[REFERENCE])),
-            percent(**rows[name]["gain_over"][REFERENCE], sign="+", digits=1),
+            *(percent(of["efficiency"], digits=1) for of in (rows[name], rows[found.baseline])),
+            percent(**rows[name]["gain_over"][found.baseline], sign="+", digits=1),
             percent(**rows[name]["revenue_share"], digits=1),
             percent(rows[name]["cost_rise"]["mean"], sign="+", digits=1),
-            *(percent(surplus_share(of), digits=0) for of in (rows[name], rows[REFERENCE])),
+            *(percent(surplus_share(of), digits=0) for of in (rows[name], rows[found.baseline])),
             str(rows[name]["losers"]),
         ]
         for name in found.summary
@@ -63,11 +64,12 @@ def text(found: Stress, verdicts: Mapping[str, str]) -> str:
 def plot(found: Stress, floor: float) -> Figure:
     """Gain, revenue and cost by scenario, with the failing side of each line shaded."""
     scenarios, names = list(found.scenarios), list(found.summary)
+    against = plots.label(called(found.baseline))
     height = 1.3 + len(scenarios) * max(0.3, 0.085 * len(names))
     figure, axes = plots.panels(1, 3, (3.5, height))
     figures: dict[str, tuple[Callable[[Row], Row], float]] = {
-        "welfare gained, points": (lambda row: row["gain_over"][REFERENCE], 0),
-        "revenue, % of no boost's": (lambda row: row["revenue_share"], 100),
+        "welfare gained, points": (lambda row: row["gain_over"][found.baseline], 0),
+        f"revenue, % of {against}'s": (lambda row: row["revenue_share"], 100),
         "cost per conversion, % change": (lambda row: row["cost_rise"], 0),
     }
     offsets = (np.arange(len(names)) - (len(names) - 1) / 2) * 0.7 / len(names)
@@ -93,7 +95,7 @@ def plot(found: Stress, floor: float) -> Figure:
         panel.axvspan(left, line, color="#D5351E", alpha=0.08, lw=0)
         panel.set_xlim(left, max(right, line))
     figure.suptitle(
-        f"Against no boost in each scenario (red: a loss, or under {floor:.0%} of revenue)"
+        f"Against {against} in each scenario (red: a loss, or under {floor:.0%} of revenue)"
     )
     figure.legend(loc="outside lower center", ncols=min(len(names), 6))
     return figure

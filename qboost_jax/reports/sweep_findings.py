@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from qboost_jax.evaluation.grid import AXES, over_seeds
-from qboost_jax.evaluation.summary import LOSING, REFERENCE, Row
+from qboost_jax.evaluation.summary import LOSING, Row
 from qboost_jax.reports import assumptions, sweep_views
 from qboost_jax.reports.findings import WELFARE
 from qboost_jax.reports.page import ASSUMED, GAINED, PAID, SURE, Findings
-from qboost_jax.reports.prose import counted, more_or_less, points, share, span
+from qboost_jax.reports.prose import called, counted, more_or_less, points, share, span
 
 
 def _gain(row: Row) -> str:
@@ -24,7 +24,7 @@ def _at(rows: Sequence[Row], setting: Row, method: str) -> list[Row]:
 
 
 def _advertisers(cells: Sequence[Row], best: Row) -> Iterator[str]:
-    own, usual = (_at(cells, best, method) for method in (best["method"], REFERENCE))
+    own, usual = (_at(cells, best, method) for method in (best["method"], best["baseline"]))
     if all(cell.get("cost_per_conversion") for cell in (*own, *usual)):
         costs = [np.mean([cell["cost_per_conversion"] for cell in x]) for x in (own, usual)]
         losers = np.mean([cell["losers"] for cell in own])
@@ -55,11 +55,11 @@ def of_sweep(results: Mapping[str, Any]) -> Findings:
     if not rows:
         return Findings("This market has no welfare to gain: its optimum is 0.", assumed)
     worst, best = (pick(rows, key=lambda row: row["gain"]) for pick in (min, max))
-    where = sweep_views.describe(best, summary)
+    where, against = sweep_views.describe(best, summary), called(best["baseline"])
     kept = [row["revenue_share"] for row in rows if row["revenue_share"] is not None]
     headline = (
         f"Over {counted(len(rows), 'setting')}, {name} changes welfare by "
-        f"{span([worst['gain'], best['gain']], '+')} points against no boost"
+        f"{span([worst['gain'], best['gain']], '+')} points against {against}"
         + (f", at {span(kept)}% of the revenue." if kept else ".")
     )
     rivals = {row["method"] for row in summary} - {name}
@@ -71,13 +71,13 @@ def of_sweep(results: Mapping[str, Any]) -> Findings:
         f"It does best at {where}: {_gain(best)}, for {share(best['efficiency'])} of the optimum.",
         *[f"It does worst at {sweep_views.describe(worst, summary)}: {_gain(worst)}."]
         * (worst is not best),
-        f"It has more welfare than every baseline at {leads} of {counted(len(rows), 'setting')}.",
+        f"It has more welfare than all the others at {leads} of {counted(len(rows), 'setting')}.",
         WELFARE,
     ]
     paid = list(_advertisers(results["cells"], best))
     if best["revenue_share"] is not None:
         revenue = share(best["revenue_share"], best["revenue_share_ci95"])
-        paid.insert(0, f"At the best setting, the platform's revenue is {revenue} of no boost's.")
+        paid.insert(0, f"At the best setting, the platform's revenue is {revenue} of {against}'s.")
     sure = list(_sure(rows, len(results["config"]["eval_days"])))
     sections = {GAINED: gained, PAID: paid or ["There is no revenue to compare."], SURE: sure}
     return Findings(headline, sections | assumed)

@@ -6,19 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qboost_jax.evaluation.grid import AXES
-from qboost_jax.evaluation.summary import REFERENCE, Row
+from qboost_jax.evaluation.summary import Row
 from qboost_jax.reports import tables
-from qboost_jax.reports.plots import panels
-from qboost_jax.reports.prose import listed
+from qboost_jax.reports.plots import label, panels
+from qboost_jax.reports.prose import called, listed
 
-_LABELS = {
-    "eta": "η", "xi": "ξ", "value_noise": "value noise", "value_bias": "value bias",
-    "revenue_floor": "revenue floor",
-}  # fmt: skip
+_LABELS = {axis: axis.replace("_", " ") for axis in AXES} | {"eta": "η", "xi": "ξ"}
 _MAPS = {
     "efficiency": "efficiency, %",
-    "gain": "gain over no boost, points",
-    "revenue_share": "revenue, % of no boost's",
+    "gain": "gain over {}, points",
+    "revenue_share": "revenue, % of {}'s",
 }
 
 
@@ -46,10 +43,16 @@ def table(summary: Sequence[Row]) -> tables.Table:
             *(_setting(row[axis]) for axis in axes),
             efficiency,
             *(tables.amount(row[figure]) for figure in ("welfare", "revenue")),
-            *(("-", "-") if row["method"] == REFERENCE else (gain, share)),
+            *(("-", "-") if row["method"] == row["baseline"] else (gain, share)),
         ]
 
-    figures = ("efficiency %", "welfare", "revenue", "gain (points)", "% of no_boost")
+    figures = (
+        "efficiency %",
+        "welfare",
+        "revenue",
+        "gain (points)",
+        f"% of {summary[0]['baseline']}",
+    )
     return tables.Table(["method", *axes, *figures], list(map(line, summary)))
 
 
@@ -78,9 +81,13 @@ def heat_maps(summary: Sequence[Row], method: str) -> Figure:
         panel.set_xticks(range(len(xs)), [_setting(*x) for x in xs])
         panel.set_yticks(range(len(ys)), [", ".join(map(_setting, y)) for y in ys])
         panel.set(
-            title=title, xlabel=_LABELS[across], ylabel=", ".join(map(_LABELS.__getitem__, others))
+            title=title.format(label(called(rows[0]["baseline"]))),
+            xlabel=_LABELS[across],
+            ylabel=", ".join(map(_LABELS.__getitem__, others)),
         )
         panel.grid(False)
     seeds = rows[0]["seeds"]
-    figure.suptitle(method + (f", with 95% intervals over {seeds} seeds" if seeds > 1 else ""))
+    figure.suptitle(
+        label(method) + (f", with 95% intervals over {seeds} seeds" if seeds > 1 else "")
+    )
     return figure

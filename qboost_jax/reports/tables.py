@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from qboost_jax.evaluation.summary import REFERENCE, Row
+from qboost_jax.evaluation.summary import REACTING, Row, baseline_of, gain_of
 from qboost_jax.support.spreadsheet import as_text
 
 _LATEX = {
@@ -91,14 +91,10 @@ def percent(mean: float | None, ci95: float | None = None, sign: str = "", digit
 
 def results_table(rows: Mapping[str, Row], bidders: str = "") -> Table:
     """What `train` and `evaluate` print. `bidders` labels a second table."""
-    first = next(iter(rows.values()))
+    first, baseline = next(iter(rows.values())), baseline_of(rows)
 
     def gain(row: Row) -> str:
-        return (
-            percent(**row["gain_over"][REFERENCE], sign="+")
-            if REFERENCE in row["gain_over"]
-            else "-"
-        )
+        return percent(**found, sign="+") if (found := gain_of(row)) else "-"
 
     def optional(key: str, shown: Callable[[Any], str]) -> Callable[[Row], str]:
         """Earlier releases did not store the advertisers' side."""
@@ -110,7 +106,7 @@ def results_table(rows: Mapping[str, Row], bidders: str = "") -> Table:
         "efficiency %": lambda row: percent(row["efficiency"], row["efficiency_ci95"]),
         "gain (points)": gain,
         "revenue": lambda row: amount(row["revenue"]),
-        "% of no_boost": lambda row: percent(**row["revenue_share"], digits=1),
+        f"% of {baseline}": lambda row: percent(**row["revenue_share"], digits=1),
         "floor": lambda row: "held" if row["floor_held"] else "missed",
         "overspend": lambda row: amount(row["overspend"]),
         "ROI violations": lambda row: f"{row['roi_violations']:.1f}",
@@ -119,8 +115,8 @@ def results_table(rows: Mapping[str, Row], bidders: str = "") -> Table:
         "surplus": optional("surplus", amount),
         "losers": optional("losers", str),
     }
-    if REFERENCE not in rows:
-        del columns["gain (points)"], columns["% of no_boost"], columns["losers"]
+    if baseline not in rows:
+        del columns["gain (points)"], columns[f"% of {baseline}"], columns["losers"]
     if "cost_limit_held" not in first:
         del columns["cost limit"]
     if "floor_held" not in first:
@@ -128,3 +124,9 @@ def results_table(rows: Mapping[str, Row], bidders: str = "") -> Table:
     label = f"{bidders}: " if bidders else ""
     body = [[label + name, *(cell(row) for cell in columns.values())] for name, row in rows.items()]
     return Table([f"{label}method", *columns], body)
+
+
+def of_results(results: Mapping[str, Any]) -> list[Table]:
+    """The comparison, if there is one, and the same with bidders who react to it."""
+    labels = {"methods": "", REACTING: REACTING}
+    return [results_table(results[key], label) for key, label in labels.items() if key in results]

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from qboost_jax.evaluation.stress import Stress
-from qboost_jax.evaluation.summary import REFERENCE, Row
-from qboost_jax.learning.robust_fitting import DEFAULT_FLOOR
+from qboost_jax.evaluation.summary import Row, gain_of
+from qboost_jax.learning.methods import ROBUST_FLOOR
 from qboost_jax.learning.scenarios import STRESS, Scenario
-from qboost_jax.reports.prose import counted, listed, share, span
+from qboost_jax.reports.prose import called, counted, listed, share, span
 from qboost_jax.reports.tables import percent
 
 
 def floor_of(config: Mapping[str, Any]) -> float:
     """The share of revenue that a run's stress test asks for."""
-    return DEFAULT_FLOOR if config.get("revenue_floor") is None else config["revenue_floor"]
+    return ROBUST_FLOOR if config.get("revenue_floor") is None else config["revenue_floor"]
 
 
 def _limits(config: Mapping[str, Any]) -> tuple[float, float | None]:
@@ -36,7 +36,7 @@ def _where(found: Stress, name: str, fails: Callable[[Row], bool]) -> list[str]:
 
 
 def _gain(row: Row) -> Mapping[str, float]:
-    return {key: figure or 0.0 for key, figure in row["gain_over"][REFERENCE].items()}
+    return {key: figure or 0.0 for key, figure in (gain_of(row) or {}).items()}
 
 
 def _faults(
@@ -61,8 +61,9 @@ def _changes_nothing(found: Stress, name: str) -> bool:
 def verdict(found: Stress, name: str, floor: float, max_cost_rise: float | None) -> str:
     """Whether `name` helps everywhere within the limits, and where it does worst."""
     summary, where = found.summary[name], functools.partial(_where, found, name)
+    against = called(found.baseline)
     if _changes_nothing(found, name):
-        return f"{name} changes nothing: in every scenario its welfare and revenue are no boost's."
+        return f"{name} changes nothing: in every scenario its welfare and revenue are {against}'s."
     places = _faults(found, name, floor, max_cost_rise)
     if failed := [f"{fault} in {_listed(scenarios)}" for fault, scenarios in places.items()]:
         sentences = [f"{name} FAILS: it {', and '.join(failed)}."]
@@ -75,14 +76,14 @@ def verdict(found: Stress, name: str, floor: float, max_cost_rise: float | None)
             sentences.append(f"Its gain is within the noise in {_listed(unsure)}.")
     worst = {
         "worst_gain": "Its worst case is {scenario}, at {signed} points.",
-        "worst_revenue": "Revenue is lowest with {scenario}, at {plain}% of no boost's.",
+        "worst_revenue": "Revenue is lowest with {scenario}, at {plain}% of {against}'s.",
         "worst_cost_rise": "The cost per conversion is highest with {scenario}, at {signed}%.",
     }
     for key, sentence in worst.items():
         if case := summary[key]:
             signed, plain = (percent(case["mean"], case["ci95"], sign, 1) for sign in ("+", ""))
-            sentences.append(sentence.format(scenario=case["scenario"], signed=signed, plain=plain))
-    mean = percent(**summary["mean_gain_over"][REFERENCE], sign="+", digits=1)
+            sentences.append(sentence.format(**case, signed=signed, plain=plain, against=against))
+    mean = percent(**summary["mean_gain_over"][found.baseline], sign="+", digits=1)
     return " ".join([*sentences, f"Its mean over the bidders is {mean} points."])
 
 
@@ -122,11 +123,11 @@ def doubtful_losses(results: Mapping[str, Any], name: str) -> Iterator[str]:
 
 
 def declarations(results: Mapping[str, Any], name: str) -> Iterator[str]:
-    found = results["declarations"]
-    own, usual = (found.get(x, {}).get("surplus", {}).get("mean") for x in (name, REFERENCE))
+    found, baseline = results["declarations"], Stress.within(results).baseline
+    own, usual = (found.get(x, {}).get("surplus", {}).get("mean") for x in (name, baseline))
     if own is not None and usual is not None:
         yield (
             f"By declaring a false target cost or budget, an advertiser can add {share(own)} of "
-            f"its value to its surplus, against {share(usual)} with no boost. That is the mean of "
-            f"the {len(found[name]['surplus']['gains'])} who tried."
+            f"its value to its surplus, against {share(usual)} with {called(baseline)}. "
+            f"That is the mean of the {len(found[name]['surplus']['gains'])} who tried."
         )

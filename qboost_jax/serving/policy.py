@@ -11,10 +11,11 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from qboost_jax.auction.offers import AnyOffer
-from qboost_jax.boosts import methods
 from qboost_jax.boosts.base import BoostMethod, Lots
 from qboost_jax.boosts.context import Context, News, Sparsity, before_the_day, open_next
 from qboost_jax.errors import InputError
+from qboost_jax.learning import methods
+from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.support.precision import in_float32
 from qboost_jax.support.pytrees import Tree, as_arrays
 
@@ -34,17 +35,25 @@ class Policy:
       name: of the method, such as `qboost_budget`.
       params: its weights and knobs.
       settings: of the market that it was trained in: at least `eta`, `xi`, `value_units`, `ticks`.
+      algorithm: a user's own, in place of the built-in one of that name.
     """
 
     name: str
     params: Tree
     settings: Mapping[str, Any]
+    algorithm: Algorithm1 | None = None
 
     @property
     def method(self) -> BoostMethod:
         """For `evaluate` and `run_day`."""
-        method = methods.trained(self.name)(as_arrays(self.params))
-        return method.replace(uses_quality=methods.parse(self.name).uses_quality)
+        recipe = (
+            methods.of_algorithm(self.algorithm) if self.algorithm else methods.named(self.name)
+        )
+        trainable = methods.trainable_of(recipe, self.name)
+        trainable = (
+            trainable.under(self.settings) if isinstance(trainable, Algorithm1) else trainable
+        )
+        return trainable.method(as_arrays(self.params)).replace(uses_quality=recipe.uses_quality)
 
     def start_day(
         self,

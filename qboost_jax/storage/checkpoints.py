@@ -2,9 +2,11 @@
 
 import hashlib
 import re
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
+import numpy as np
 import orbax.checkpoint as ocp
 
 from qboost_jax.errors import InputError
@@ -61,6 +63,12 @@ def save(folder: Path, progress: Progress) -> None:
         files.remove(old.rename(doomed))
 
 
+def filled(fresh: Progress, arrays: Mapping[str, np.ndarray], source: Path) -> Progress:
+    """The schedule stays that of `fresh`: earlier releases stored a τ that they did not use."""
+    restored = files.fill(fresh := to_host(fresh), arrays, source)
+    return restored._replace(state=restored.state.replace(schedule=fresh.state.schedule))
+
+
 def restore(folder: Path, fresh: Progress) -> Progress:
     """The newest checkpoint, laid out like `fresh`; `fresh` itself if there is none."""
     if not (saved := _saved(folder)):
@@ -78,7 +86,5 @@ def restore(folder: Path, fresh: Progress) -> Progress:
         arrays = _checkpointer().restore((path / "arrays").resolve())
     except (OSError, ValueError) as error:
         raise damaged from error
-    restored = files.fill(to_host(fresh), arrays, path)
-    return Progress(
-        jax.device_put(restored.state), jax.device_put(restored.bidders), restored.losses
-    )
+    state, bidders, losses = filled(fresh, arrays, path)
+    return Progress(jax.device_put(state), jax.device_put(bidders), losses)

@@ -11,8 +11,7 @@ import numpy as np
 
 from qboost_jax.bidders.features import FEATURES
 from qboost_jax.bidders.learned import Agent
-from qboost_jax.errors import InputError
-from qboost_jax.market.rules import check_choice
+from qboost_jax.errors import InputError, check_choice
 from qboost_jax.storage import torchscript
 from qboost_jax.support.files import PathLike
 from qboost_jax.support.pytrees import Tree

@@ -5,50 +5,67 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.boosts.dual import Descent
-from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.boosts.network import init_network
-from qboost_jax.boosts.qboost import QBoostParams
-from qboost_jax.boosts.qboost_budget import BudgetParams, init_forecaster
 from qboost_jax.errors import InputError
-from qboost_jax.learning.budget_learner import BudgetLearner
-from qboost_jax.learning.learners import learner_of
+from qboost_jax.learning import methods
+from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.serving.policy import Policy
 from qboost_jax.support import files
-from qboost_jax.support.pytrees import Tree
 
 _SETTINGS = ("eta", "xi", "value_units", "ticks")
+#: The format of a policy that earlier releases would play with the wrong network or projection.
+_OPEN_PARTS = 3
+
+
+def _own_parts(algorithm: Algorithm1) -> list[str]:
+    """Those that playing it takes, and that are a user's code."""
+    own = {"network": algorithm.network is not None, "projection": callable(algorithm.projection)}
+    return [part for part, is_own in own.items() if is_own]
 
 
 def save_policy(policy: Policy, folder: files.PathLike) -> None:
-    """Writes a policy to a new folder."""
+    """Writes a policy to a new folder. It holds no code, also if the network is your own."""
+    about = {"method": policy.name, "settings": policy.settings}
+    about |= {"own_parts": _own_parts(policy.algorithm)} if policy.algorithm else {}
+    is_open = policy.algorithm or policy.settings.get("projection") == "euclidean"
     with files.atomic(files.new_folder(folder, "policy")) as draft:
         files.write_tree(draft / "params.npz", policy.params)
-        files.write_json(
-            draft / "policy.json", {"method": policy.name, "settings": policy.settings}
-        )
+        files.write_json(draft / "policy.json", about, _OPEN_PARTS if is_open else 1)
 
 
-def _template(name: str) -> Tree:
-    learner = learner_of(name)
-    budget_aware = isinstance(learner, BudgetLearner)
-    weights = jax.eval_shape(init_forecaster if budget_aware else init_network, jax.random.key(0))
-    number = jnp.zeros(())
-    first = learner.first_knobs() if isinstance(learner, BudgetLearner) else Knobs()
-    knobs = jax.tree.map(lambda _: number, first)
-    if budget_aware:
-        return BudgetParams(weights, Descent(jnp.zeros(0), number, number), knobs)
-    return QBoostParams(weights, knobs)
+def keep_policy(policy: Policy, folder: Path) -> None:
+    """For a run that resumes. A policy that it had stored with other knobs is moved aside."""
+    if folder.exists():
+        stored = files.digest(load_policy(folder, policy.algorithm).params)
+        if stored == files.digest(jax.tree.map(jnp.float32, policy.params)):
+            return
+        folder.rename(folder.with_name(f"{folder.name}-{stored}"))
+    save_policy(policy, folder)
 
 
-def load_policy(folder: files.PathLike) -> Policy:
-    """Reads a policy from its own folder, or from the output folder of the run that trained it."""
+def load_policy(folder: files.PathLike, algorithm: object = None) -> Policy:
+    """Reads a policy from its own folder, or from the output folder of the run that trained it.
+
+    One with a network or a projection of your own needs the `Algorithm1` that trained it.
+    """
     places = [Path(folder) / "policy", Path(folder)]
     path = next((place for place in places if (place / "policy.json").is_file()), None)
     if path is None:
         raise InputError(f"no policy in {folder}: expected policy.json there or in its policy/")
     stored = files.read_json(path / "policy.json", "method", "settings")
-    name, settings = str(stored["method"]), stored["settings"]
+    name, settings, parts = str(stored["method"]), stored["settings"], stored.get("own_parts")
     if not (isinstance(settings, dict) and all(key in settings for key in _SETTINGS)):
         raise InputError(f"{path / 'policy.json'} is damaged: its settings are incomplete")
-    return Policy(name, files.read_tree(path / "params.npz", _template(name)), settings)
+    own = None
+    if parts is not None:
+        given = algorithm if parts and isinstance(algorithm, Algorithm1) else Algorithm1()
+        if parts != _own_parts(given):
+            raise InputError(
+                f"the policy in {folder} has a {' and a '.join(map(str, parts))} of your own, and "
+                f"stores no code. Give the Algorithm1 that trained it ({name}): as "
+                "--method=FILE.py:NAME, or as load_policy's second argument"
+            )
+        projection = given.projection if "projection" in parts else settings.get("projection")
+        own = Algorithm1(given.network, projection=projection)
+    trainable = own or methods.trainable_of(methods.named(name), name)
+    template = jax.eval_shape(trainable.first_params, jax.random.key(0))
+    return Policy(name, files.read_tree(path / "params.npz", template), settings, own)

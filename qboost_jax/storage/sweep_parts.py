@@ -7,7 +7,8 @@ import numpy as np
 
 from qboost_jax.errors import InputError
 from qboost_jax.learning.training import Progress
-from qboost_jax.market.cells import to_host
+from qboost_jax.market.rules import RULES
+from qboost_jax.storage import checkpoints
 from qboost_jax.support import files
 
 
@@ -25,7 +26,10 @@ class SweepParts:
     every_seconds: float
 
     def _name(self, point: tuple) -> str:
-        return f"cell-{'_'.join(map(str, point))}.npz"
+        """Axes past the first five are named only off their defaults, so older parts are found."""
+        later = [(x, getattr(point, x)) for x in getattr(point, "_fields", ())[5:]]
+        said = [*map(str, point[:5]), *(f"{k}={x}" for k, x in later if x != RULES[k].default)]
+        return f"cell-{'_'.join(said)}.npz"
 
     def _read(self, point: tuple, *names: str) -> dict[str, np.ndarray]:
         path = self.source / self._name(point)
@@ -50,7 +54,7 @@ class SweepParts:
         return int(np.isfinite(stored["losses"][:, 0]).sum()) if stored else 0
 
     def progress(self, point: tuple, fresh: Progress) -> Progress:
-        return files.fill(to_host(fresh), self._read(point), self.source / self._name(point))
+        return checkpoints.filled(fresh, self._read(point), self.source / self._name(point))
 
     def keep_progress(self, point: tuple, progress: Progress) -> None:
         files.write_arrays(self.target / self._name(point), files.named_leaves(progress))

@@ -9,10 +9,10 @@ from qboost_jax.auction.clearing import SECOND_PRICE, Outcome
 from qboost_jax.boosts.base import Cleared, Lots
 from qboost_jax.boosts.context import before_the_day
 from qboost_jax.boosts.network import FEATURES, BoostNetwork
-from qboost_jax.boosts.qboost import QBoost
 from qboost_jax.cli.benchmarks import plain_jax
 from qboost_jax.cli.benchmarks.problem import TAU, C, Problem, layers
-from qboost_jax.learning.algorithm1 import Algorithm1, surrogate
+from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.learning.online import OnlineLearner
 from qboost_jax.support.pytrees import Tree
 
 
@@ -30,9 +30,9 @@ def _ours(weights: Tree, tick: Problem) -> jax.Array:
     cleared = Cleared(
         Lots(values.T, quality.T, everyone, zero, zero, zero), bids.T, everyone, Outcome(zero, zero)
     )
-    tau, network = TAU * context.score_scale, Algorithm1(QBoost(), 0).network
-    soft = surrogate(weights, QBoost(), SECOND_PRICE, context, cleared, tau, None, network)
-    return 1 - soft / (values + quality).max(axis=1).sum()
+    tau, ours = TAU * context.score_scale, OnlineLearner(Algorithm1(projection="algorithm2")).tuned
+    loss, _ = ours.objective(weights, context, cleared, tau, SECOND_PRICE, None)
+    return 1 + loss / (values + quality).max(axis=1).sum()
 
 
 def disagreement(tick: Problem, with_torch: bool) -> dict[str, float]:

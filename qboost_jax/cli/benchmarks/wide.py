@@ -15,7 +15,7 @@ from qboost_jax.bidders.cpa import cpa
 from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.cli.benchmarks.timing import Figures, command, in_turns, peak_gigabytes, seconds
-from qboost_jax.learning.fitting import traffic_profile
+from qboost_jax.learning.groundwork import traffic_profile
 from qboost_jax.logs import schema
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day

@@ -1,20 +1,28 @@
 """Measures speed and memory against plain JAX, PyTorch (if installed) and this machine's floors."""
 
+import logging
 import multiprocessing
 import os
 import platform
 from concurrent.futures import ProcessPoolExecutor
 
 import jax
-from absl.flags import FlagValues
 
-from qboost_jax.cli import flag_groups, from_flags, runtime
 from qboost_jax.cli.benchmarks import conversion, jobs, step, timing, training, wide
 from qboost_jax.cli.job import Job
-from qboost_jax.cli.runtime import say
-from qboost_jax.market.rules import check_choice
+from qboost_jax.errors import InputError
+from qboost_jax.experiment.outputs import output
+from qboost_jax.experiment.settings import OUT_DIR
 from qboost_jax.reports.tables import Table
 from qboost_jax.support import files
+from qboost_jax.support.progress import progress
+from qboost_jax.support.settings import (
+    Setting,
+    Settings,
+    between,
+)
+
+_log = logging.getLogger(__name__)
 
 PARTS = {
     "step": step.step,
@@ -32,31 +40,29 @@ PARTS = {
 }
 
 
-def define(flags: FlagValues) -> None:
-    definer = flag_groups.Definer(flags)
-    definer.string("out_dir", None, "Where benchmark.json goes; by default a folder under runs/.")
-    definer.items(
-        "parts", list(PARTS)[:8], f"Any of {', '.join(PARTS)}. Logs need tens of GB of disk."
-    )
-    definer.number(
-        "scale", 1.0, "Shrinks every problem, for a trial.", lower_bound=0.01, upper_bound=1
-    )
+SETTINGS = (
+    OUT_DIR,
+    Setting(
+        "parts", list(PARTS)[:8], "Logs need tens of GB of disk.", choices=tuple(PARTS), many=True
+    ),
+    Setting("scale", 1.0, "Shrinks every problem, for a trial.", between(0.01, 1)),
+)  # fmt: skip
 
 
-def run(flags: FlagValues) -> None:
-    for name in flags.parts or [""]:
-        check_choice("part", name, list(PARTS))
+def run(settings: Settings) -> None:
+    if not settings.parts:
+        raise InputError("--parts is empty")
     if not timing.HAS_TORCH:
-        say('PyTorch is left out; `pip install ".[torch]"` adds it')
-    config = from_flags.config_of(flags)
-    with runtime.output("benchmark", flags, config) as folder:
+        _log.info('PyTorch is left out; `pip install ".[torch]"` adds it')
+    config = settings.config()
+    with output("benchmark", settings, config, reuses=False) as (folder, _):
         figures = {}
         # A new process for each part, so that compile time and peak memory are its own.
         spawn = multiprocessing.get_context("spawn")
-        with runtime.progress("measuring", len(flags.parts)) as advance:
-            for name in flags.parts:
+        with progress("measuring", len(settings.parts)) as advance:
+            for name in settings.parts:
                 with ProcessPoolExecutor(1, spawn) as worker:
-                    figures[name] = worker.submit(PARTS[name], flags.scale).result()
+                    figures[name] = worker.submit(PARTS[name], settings.scale).result()
                 advance(note=name)
         machine = {
             "cores": os.cpu_count(),
@@ -74,4 +80,4 @@ def run(flags: FlagValues) -> None:
         print(Table(["measurement", "value"], rows).plain())
 
 
-JOB = Job(__doc__, define, run)
+JOB = Job(__doc__, SETTINGS, run)

@@ -1,29 +1,31 @@
 """Converts logs once to a compact folder, which --log then opens at once."""
 
-from absl.flags import FlagValues
+import logging
 
-from qboost_jax.cli import flag_groups
-from qboost_jax.cli.days import log_options
 from qboost_jax.cli.job import Job
-from qboost_jax.cli.runtime import say
 from qboost_jax.errors import InputError
+from qboost_jax.experiment.settings import LOGS
 from qboost_jax.logs import compact
 from qboost_jax.logs.reader import read_log
+from qboost_jax.logs.schema import options_of
 from qboost_jax.reports.tables import Table
+from qboost_jax.support.settings import (
+    Setting,
+    Settings,
+)
+
+_log = logging.getLogger(__name__)
 
 
-def define(flags: FlagValues) -> None:
-    definer = flag_groups.Definer(flags)
-    flag_groups.logs(definer)
-    definer.string("out_dir", None, "The new folder.")
+SETTINGS = (*LOGS, Setting("out_dir", None, "The new folder."))  # fmt: skip
 
 
-def run(flags: FlagValues) -> None:
-    if not (flags.log and flags.out_dir):
+def run(settings: Settings) -> None:
+    if not (settings.log and settings.out_dir):
         raise InputError("convert needs --log and --out_dir")
-    compact.convert(flags.log, flags.out_dir, log_options(flags))
-    days = list(read_log(flags.out_dir).days.values())
-    say(f"the layout is {'candidates' if days[0].candidates else 'dense'}")
+    compact.convert(settings.log, settings.out_dir, options_of(settings))
+    days = list(read_log(settings.out_dir).days.values())
+    _log.info(f"the layout is {'candidates' if days[0].candidates else 'dense'}")
     rows = [
         [day.name, *map(str, (len(day.counts), day.counts.sum(), len(day.advertisers.names)))]
         for day in days
@@ -31,4 +33,4 @@ def run(flags: FlagValues) -> None:
     print(Table(["period", "ticks", "impressions", "advertisers"], rows).plain())
 
 
-JOB = Job(__doc__, define, run)
+JOB = Job(__doc__, SETTINGS, run)

@@ -2,23 +2,22 @@
 
 import dataclasses
 
-from absl.flags import FlagValues
-
 from qboost_jax.bidders import cpa
-from qboost_jax.cli import flag_groups, from_flags, runtime
-from qboost_jax.cli.days import log_options
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
 from qboost_jax.evaluation.replay import Replay, replay
 from qboost_jax.evaluation.survey import survey
+from qboost_jax.experiment.outputs import output
+from qboost_jax.experiment.settings import EXPERIMENT
 from qboost_jax.logs.reader import open_log
+from qboost_jax.logs.schema import options_of
 from qboost_jax.market.blocks import Layout
+from qboost_jax.market.rules import market_of
 from qboost_jax.reports import inspection
 from qboost_jax.support import files
-
-
-def define(flags: FlagValues) -> None:
-    flag_groups.experiment(flag_groups.Definer(flags))
+from qboost_jax.support.settings import (
+    Settings,
+)
 
 
 def _stored(found: Replay) -> dict:
@@ -31,22 +30,22 @@ def _stored(found: Replay) -> dict:
     return found._asdict() | {"fits": fits}
 
 
-def run(flags: FlagValues) -> None:
-    if not flags.log:
+def run(settings: Settings) -> None:
+    if not settings.log:
         raise InputError("inspect needs --log")
-    config, given = from_flags.config_of(flags), from_flags.market_of(flags)
-    options = dataclasses.replace(log_options(flags), outcomes=True)
-    log = open_log(flags.log, flags.budget_scale, options)
-    found = replay(log, [given.auction], flags.xi)
+    config, given = settings.config(), market_of(settings, cpa.cpa())
+    options = dataclasses.replace(options_of(settings), outcomes=True)
+    log = open_log(settings.log, settings.budget_scale, options)
+    found = replay(log, [given.auction], settings.xi)
     market = given.replace(bidder=cpa.logged() if log.has_bids else cpa.cpa())
     if found and found.fits[0].is_close:
         market = market.replace(auction=found.fits[0].auction)
-    periods = [survey(market, day, Layout(flags.chunk)) for day in log.days.values()]
-    if flags.out_dir is not None:
+    periods = [survey(market, day, Layout(settings.chunk)) for day in log.days.values()]
+    if settings.out_dir is not None:
         config["log_digest"] = log.digest
-        with runtime.output("inspect", flags, config) as folder:
+        with output("inspect", settings, config, reuses=False) as (folder, _):
             results = {
-                "config": config | {"log": flags.log},
+                "config": config | {"log": settings.log},
                 "columns": log.columns,
                 "periods": [period._asdict() for period in periods],
                 "assumptions": log.assumptions,
@@ -57,4 +56,4 @@ def run(flags: FlagValues) -> None:
     print(inspection.text(log, periods, found, given.auction))
 
 
-JOB = Job(__doc__, define, run)
+JOB = Job(__doc__, EXPERIMENT, run)

@@ -1,27 +1,28 @@
 """Measures every table and figure of the paper's experiments section, and a few of our own."""
 
-import dataclasses
 import functools
+import logging
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from absl.flags import FlagValues
-
 from qboost_jax.bidders.base import Bidder
+from qboost_jax.bidders.cpa import cpa
 from qboost_jax.bidders.scaled import scaled
-from qboost_jax.cli import flag_groups, from_flags, runtime
-from qboost_jax.cli.days import generated_days
 from qboost_jax.cli.job import Job, command
-from qboost_jax.cli.own_code import OwnCode, as_file_name, built_in
-from qboost_jax.cli.runtime import say
-from qboost_jax.errors import InputError
-from qboost_jax.evaluation.days import Days
-from qboost_jax.learning.study import Study
+from qboost_jax.errors import InputError, check_choice
+from qboost_jax.experiment import days as split
+from qboost_jax.experiment.days import Days
+from qboost_jax.experiment.experiment import bidder_digest
+from qboost_jax.experiment.outputs import output
+from qboost_jax.experiment.own_code import OwnCode, as_file_name, built_in
+from qboost_jax.experiment.settings import DAYS, OUT_DIR, WEIGHTS
+from qboost_jax.experiment.study import Study
+from qboost_jax.learning.groundwork import Groundwork
 from qboost_jax.market.auctionnet import AuctionNetDays
-from qboost_jax.market.blocks import DEFAULT_LAYOUT, Packed, pack
+from qboost_jax.market.blocks import Packed, pack
 from qboost_jax.market.kept import KeptDays
-from qboost_jax.market.rules import Market, check_choice
+from qboost_jax.market.rules import FORMAT, RULES, Market, market_of
 from qboost_jax.market.traffic import Day
 from qboost_jax.paper import literal
 from qboost_jax.paper.design import PARTS, USUAL_PARTS, VALIDATION_DAYS
@@ -32,57 +33,60 @@ from qboost_jax.paper.write_up import write_up
 from qboost_jax.storage.official_agents import missing_agents
 from qboost_jax.storage.populations import make_populations
 from qboost_jax.support import files
+from qboost_jax.support.progress import progress
+from qboost_jax.support.settings import (
+    POSITIVE,
+    Setting,
+    Settings,
+    between,
+    declared_in,
+    fields_from,
+)
 from qboost_jax.support.threads import side_by_side
+
+_log = logging.getLogger(__name__)
 
 _SMALL_EVAL_DAYS = 10  # One small day is too noisy to judge the search's winners on.
 
 
-def define(flags: FlagValues) -> None:
-    definer = flag_groups.Definer(flags)
-    for group in (
-        flag_groups.output,
-        flag_groups.generated_days,
-        flag_groups.rules,
-        flag_groups.learning,
-    ):
-        group(definer)
-    definer.items("bidders", list(POPULATIONS), "Populations, one column each; also FILE.py:NAME.")
-    definer.boolean("stand_ins", False, "Our weights replace agents that --auctionnet_dir lacks.")
-    definer.items("parts", list(USUAL_PARTS), f"Some of {', '.join(PARTS)}; main is always run.")
-    definer.integer("budget_train_days", 200, "Training days of qboost_budget.", lower_bound=1)
-    definer.integer(
+SETTINGS = (
+    OUT_DIR, *DAYS, *WEIGHTS, *FORMAT,
+    *(RULES[name] for name in ("seed", "eta", "budget_rule", "quality_dynamics")),
+    *(each for each in declared_in(Groundwork) if each.name != "max_cost_rise"),
+    Setting("bidders", list(POPULATIONS), "One column each; also FILE.py:NAME.", many=True),
+    Setting("stand_ins", False, "Our weights replace agents that --auctionnet_dir lacks."),
+    Setting("parts", list(USUAL_PARTS), "main is always run.", choices=tuple(PARTS), many=True),
+    Setting("budget_train_days", 200, "Training days of qboost_budget.", between(1)),
+    Setting(
         "first_train_days", None, "Trains this long, and doubles it up to --train_days while "
-        "that gains 0.1% of welfare on a validation day.", lower_bound=1,
-    )  # fmt: skip
-    definer.items("seeds", [], "Further training seeds, for the headline networks.")
-    definer.integer(
+        "that gains 0.1% of welfare on a validation day.", between(1), int,
+    ),
+    Setting(
+        "seeds", [], "Further training seeds, for the headline networks.", RULES["seed"].check, int,
+        many=True,
+    ),
+    Setting(
         "literal_impressions", None, "Searches the published network's learning rate and τ on days "
         "of this size, then trains it for all --train_days in the first population.",
-        lower_bound=48,
-    )  # fmt: skip
-    definer.items("literal_rates", [], "Learning rates to search; by default 0.0001 to 0.1.")
-    definer.items("literal_taus", [], "Values of τ to search; by default 0.01 to 1.")
+        between(48), int,
+    ),
+    Setting("literal_rates", [], "To try; by default 0.0001 to 0.1.", POSITIVE, float, many=True),
+    Setting("literal_taus", [], "To try; by default 0.01 to 1.", POSITIVE, float, many=True),
+)  # fmt: skip
 
 
-def _seeds(flags: FlagValues) -> list[int]:
-    return [seed for seed in from_flags.parsed(flags, "seeds", int) if seed != flags.seed]
+def _seeds(settings: Settings) -> list[int]:
+    return [seed for seed in dict.fromkeys(settings.seeds) if seed != settings.seed]
 
 
-def _check(flags: FlagValues, days: Days) -> None:
-    for name in flags.parts:
-        check_choice("part", name, list(PARTS))
-    for seed in _seeds(flags):
-        from_flags.market_of(flags, seed=seed)
-    for name in ("literal_rates", "literal_taus"):
-        if not all(0 < x < float("inf") for x in from_flags.parsed(flags, name, float)):
-            raise InputError(f"--{name} must list positive numbers")
+def _check(settings: Settings, days: Days) -> None:
     numbers = {int(day.name) for day in days.evaluation}
-    if "money" in flags.parts and min(numbers) < flags.budget_train_days:
+    if "money" in settings.parts and min(numbers) < settings.budget_train_days:
         raise InputError("an evaluation day is also a training day; lower --budget_train_days")
-    if flags.literal_impressions:
+    if settings.literal_impressions:
         numbers.update(_small_eval_days(days))
-    validates = flags.first_train_days or flags.literal_impressions
-    if validates and (numbers & set(VALIDATION_DAYS) or flags.train_days > min(VALIDATION_DAYS)):
+    validates = settings.first_train_days or settings.literal_impressions
+    if validates and (numbers & set(VALIDATION_DAYS) or settings.train_days > min(VALIDATION_DAYS)):
         raise InputError(
             f"days {min(VALIDATION_DAYS)} to {max(VALIDATION_DAYS)} are for validation; "
             "keep --train_days and --eval_days clear of them"
@@ -102,105 +106,103 @@ def _kept(path: Path, make: Callable[[], Mapping[str, Any]]) -> dict[str, Any]:
 
 
 def _search(
-    flags: FlagValues, days: Days, populate: Callable[..., Mapping[str, Bidder]]
+    settings: Settings, days: Days, populate: Callable[..., Mapping[str, Bidder]]
 ) -> dict[str, Any]:
     def small(numbers: Sequence[int]) -> AuctionNetDays:
-        return AuctionNetDays(numbers, flags.literal_impressions, flags.advertisers)
+        return AuctionNetDays(numbers, settings.literal_impressions, settings.advertisers)
 
-    say("searching for the published network's learning rate and τ")
-    train = small(range(flags.train_days))
-    (bidder,) = populate(flags.bidders[:1], train[0]).values()
+    _log.info("searching for the published network's learning rate and τ")
+    train = small(range(settings.train_days))
+    (bidder,) = populate(settings.bidders[:1], train[0]).values()
     return literal.search(
-        from_flags.market_of(flags, bidder),
+        market_of(settings, bidder),
         literal.SmallDays(
-            flags.literal_impressions / flags.impressions,
+            settings.literal_impressions / settings.impressions,
             train,
             [pack(day) for day in small(VALIDATION_DAYS)],
             small(_small_eval_days(days)),
         ),
-        from_flags.parsed(flags, "literal_rates", float) or literal.RATES,
-        from_flags.parsed(flags, "literal_taus", float) or literal.TAUS,
-        _seeds(flags),
+        list(dict.fromkeys(settings.literal_rates)) or literal.RATES,
+        list(dict.fromkeys(settings.literal_taus)) or literal.TAUS,
+        _seeds(settings),
     )
 
 
-def _plan(flags: FlagValues, days: Days, found: Mapping[str, Any] | None) -> Plan:
+def _plan(settings: Settings, days: Days, found: Mapping[str, Any] | None) -> Plan:
     packer = KeptDays()
 
     def study(market: Market, train: Sequence[Day]) -> Study:
-        made = from_flags.study_of(flags, market, train, DEFAULT_LAYOUT)
-        return dataclasses.replace(made, packer=packer)
+        return Study(market, train, **fields_from(Study, settings), packer=packer)
 
     def generated(numbers: Sequence[int]) -> AuctionNetDays:
-        return AuctionNetDays(numbers, flags.impressions, flags.advertisers)
+        return AuctionNetDays(numbers, settings.impressions, settings.advertisers)
 
     validation: list[Packed] = []
-    if flags.first_train_days or found:
+    if settings.first_train_days or found:
         used = VALIDATION_DAYS if days.earlier.is_small else VALIDATION_DAYS[:1]
         validation = [pack(day) for day in generated(used)]
     return Plan(
         study,
         days.train,
-        generated(range(flags.budget_train_days)),
+        generated(range(settings.budget_train_days)),
         [pack(day) for day in days.evaluation] if len(days.evaluation) == 1 else days.evaluation,
-        flags.first_train_days,
+        settings.first_train_days,
         validation,
         literal.quickest(found) if found else {},
     )
 
 
 def _long_run(
-    flags: FlagValues, plan: Plan, bidder: Bidder, found: Mapping[str, Any], folder: Path
+    settings: Settings, plan: Plan, bidder: Bidder, found: Mapping[str, Any], folder: Path
 ) -> dict[str, Any]:
-    study = plan.study(from_flags.market_of(flags, bidder), plan.days)
-    settings = [literal.Setting(*pair) for pair in found["ranking"]["qboost_literal"]]
-    with runtime.progress("training qboost_literal", len(plan.days)) as advance:
-        return long_run(study, settings, plan.validation, plan.evaluation, folder, advance)
+    study = plan.study(market_of(settings, bidder), plan.days)
+    ranking = [literal.Setting(*pair) for pair in found["ranking"]["qboost_literal"]]
+    with progress("training qboost_literal", len(plan.days)) as advance:
+        return long_run(study, ranking, plan.validation, plan.evaluation, folder, advance)
 
 
-def _part(flags: FlagValues, plan: Plan, name: str, bidder: Bidder) -> dict[str, Any]:
+def _part(settings: Settings, plan: Plan, name: str, bidder: Bidder) -> dict[str, Any]:
     part = PARTS[name]
     bidder = bidder if part.bid_factor == 1 else scaled(bidder, part.bid_factor)
-    market = from_flags.market_of(flags, bidder, **part.settings)
-    return run_part(plan, part, market, _seeds(flags) if name == "main" else ())
+    market = market_of(settings, bidder).replace(**fields_from(Market, part.settings))
+    return run_part(plan, part, market, _seeds(settings) if name == "main" else ())
 
 
-def run(flags: FlagValues) -> None:
-    for name in built_in(flags.bidders or [""]):
+def run(settings: Settings) -> None:
+    for name in built_in(settings.bidders or [""]):
         check_choice("population", name, POPULATIONS)
-    from_flags.config_of(flags)
-    days = generated_days(flags, trains=True)
-    from_flags.study_of(flags, from_flags.market_of(flags), days.train, DEFAULT_LAYOUT)
-    _check(flags, days)
-    has_stand_ins = flags.stand_ins and flags.auctionnet_dir
-    stand_ins = missing_agents(flags.auctionnet_dir) if has_stand_ins else []
-    own = OwnCode.named_in((), flags.bidders)
+    market_of(settings, cpa())
+    days = split.generated(settings, trains=True)
+    _check(settings, days)
+    has_stand_ins = settings.stand_ins and settings.auctionnet_dir
+    stand_ins = missing_agents(settings.auctionnet_dir) if has_stand_ins else []
+    own = OwnCode.named_in((), settings.bidders)
     populate = functools.partial(
-        make_populations, weights_dir=flags.bidder_dir, auctionnet_dir=flags.auctionnet_dir,
+        make_populations, weights_dir=settings.bidder_dir, auctionnet_dir=settings.auctionnet_dir,
         stand_ins=stand_ins, own=own.bidders,
     )  # fmt: skip
-    populations = populate(flags.bidders, days.earlier)
-    digest = from_flags.bidder_digest(flags, populations)
-    config = from_flags.config_of(flags, bidder_digest=digest, **own.config)
-    parts = [name for name in PARTS if name == "main" or name in flags.parts]
+    populations = populate(settings.bidders, days.earlier)
+    digest = bidder_digest(settings, populations)
+    config = settings.config(bidder_digest=digest, **own.config)
+    parts = [name for name in PARTS if name == "main" or name in settings.parts]
 
-    with runtime.output("reproduce", flags, config) as folder:
-        kept, first = folder / "parts", flags.bidders[0]
+    with output("reproduce", settings, config) as (folder, _):
+        kept, first = folder / "parts", settings.bidders[0]
         found = None
-        if flags.literal_impressions:
-            found = _kept(kept / "literal-search.json", lambda: _search(flags, days, populate))
-        plan = _plan(flags, days, found)
+        if settings.literal_impressions:
+            found = _kept(kept / "literal-search.json", lambda: _search(settings, days, populate))
+        plan = _plan(settings, days, found)
         tasks: dict[tuple[str, str], Callable[[], Mapping[str, Any]]] = {}
         if found:  # The longest, so it starts first.
             tasks["literal", first] = functools.partial(
-                _long_run, flags, plan, populations[first], found, kept / "literal"
+                _long_run, settings, plan, populations[first], found, kept / "literal"
             )
         for name in parts:
             for population, bidder in populations.items():
-                tasks[name, population] = functools.partial(_part, flags, plan, name, bidder)
+                tasks[name, population] = functools.partial(_part, settings, plan, name, bidder)
 
         results: dict[str, dict[str, Any]] = {"search": {first: found}} if found else {}
-        with runtime.progress("runs", len(tasks)) as advance:
+        with progress("runs", len(tasks)) as advance:
 
             def finished(key: tuple[str, str]) -> dict[str, Any]:
                 result = _kept(kept / f"{as_file_name(key[1])}-{key[0]}.json", tasks[key])
@@ -210,8 +212,8 @@ def run(flags: FlagValues) -> None:
             done = side_by_side(finished, tasks)
         for (name, population), result in zip(tasks, done, strict=True):
             results.setdefault(name, {})[population] = result
-        agents = None if flags.auctionnet_dir is None else stand_ins
-        print(write_up(folder, results, config, agents, command("reproduce", flags)).plain())
+        agents = None if settings.auctionnet_dir is None else stand_ins
+        print(write_up(folder, results, config, agents, command("reproduce", settings)).plain())
 
 
-JOB = Job(__doc__, define, run)
+JOB = Job(__doc__, SETTINGS, run)

@@ -1,90 +1,75 @@
 """Trains a grid of eta, xi, errors, revenue floors and seeds, and evaluates every cell."""
 
-from pathlib import Path
+import logging
 from typing import Any
 
 import jax
-from absl.flags import FlagValues
 
-from qboost_jax.boosts import methods
-from qboost_jax.cli import finishing, flag_groups, from_flags, runtime
-from qboost_jax.cli.days import days_of
-from qboost_jax.cli.devices import start_devices
-from qboost_jax.cli.job import Job
+from qboost_jax.cli.job import Job, command
 from qboost_jax.evaluation.grid import over_seeds, points_of
-from qboost_jax.evaluation.sweep import sweep
-from qboost_jax.learning.bench import check_floor
-from qboost_jax.market.blocks import Layout
+from qboost_jax.experiment.experiment import Experiment, set_up
+from qboost_jax.experiment.outputs import Folder, output
+from qboost_jax.experiment.settings import EXPERIMENT
+from qboost_jax.experiment.sweep import sweep
 from qboost_jax.reports import plots, sweep_views, tables
 from qboost_jax.storage.sweep_parts import SweepParts
 from qboost_jax.support import files
+from qboost_jax.support.progress import deferred_interrupt, progress
+from qboost_jax.support.settings import Setting, Settings, between
 
-#: Each list flag, and the flag that gives its one value by default.
-_AXES = {
-    "etas": "eta", "xis": "xi", "seeds": "seed", "value_noises": "value_noise",
-    "value_biases": "value_bias", "revenue_floors": "revenue_floor",
-}  # fmt: skip
+_log = logging.getLogger(__name__)
 
-
-def define(flags: FlagValues) -> None:
-    definer = flag_groups.Definer(flags)
-    flag_groups.experiment(definer)
-    for axis, single in _AXES.items():
-        definer.items(axis, [], f"An axis of the grid; by default --{single} alone.")
-    definer.integer(
-        "batch", None, "Cells trained at once; by default what fits 512 MB.", lower_bound=1
-    )
-    definer.boolean("vectorise", None, "Batches each operation over cells; by default, off a CPU.")
+_AXES = [each for each in EXPERIMENT if each.axis]
+SETTINGS = (
+    *EXPERIMENT,
+    *(each.as_axis() for each in _AXES),
+    Setting(
+        "batch", None, "Cells trained at once; by default what fits 512 MB.", between(1), int,
+        incidental=True,
+    ),
+    Setting("vectorise", None, "Batches every operation; by default, off a CPU.", kind=bool),
+)  # fmt: skip
 
 
-def run(flags: FlagValues) -> None:
-    mesh = start_devices(flags)
-    from_flags.check_trained(flags)
-    own = from_flags.check_early(flags)
-    baselines = [*methods.BASELINES, *(flags.methods or ())]
+def _work(experiment: Experiment, folder: Folder) -> dict[str, Any]:
+    study, settings, days = experiment.study, experiment.settings, experiment.days
     axes: dict[str, Any] = {
-        axis: from_flags.parsed(flags, axis, int if axis == "seeds" else float)
-        or [flags[single].value]
-        for axis, single in _AXES.items()
+        each.axis: settings[each.axis] or [settings[each.name]] for each in _AXES
     }
     floors = axes.pop("revenue_floors")
-    for floor in floors:
-        check_floor(floor)
-    cells = len(points_of(from_flags.market_of(flags), **axes))
-    days = days_of(flags, trains=True)
-    experiment = from_flags.experiment_of(flags, days, Layout(flags.chunk), own)
-    if flags.bidders == "logged":
-        runtime.say("note: logged bids do not react to a boost; --bidders=paced starts from them")
+    cells = len(points_of(study.market, axes))
+    if begun := len(list(folder.saved.glob("parts/cell-*"))):
+        _log.info("resuming %d of %d cells", begun, cells)
+    parts = SweepParts(folder.saved / "parts", folder.path / "parts", settings.checkpoint_seconds)
+    total = cells * (len(days.train) + len(days.evaluation))
+    with deferred_interrupt() as interrupted, progress("cell-days", total) as advance:
 
-    def work(folder: Path) -> dict[str, Any]:
-        saved = runtime.folder_for("sweep", flags, experiment.config)
-        if begun := len(list(saved.glob("parts/cell-*"))):
-            runtime.say(f"resuming {begun} of {cells} cells")
-        parts = SweepParts(saved / "parts", folder / "parts", flags.checkpoint_seconds)
-        total = cells * (len(days.train) + len(days.evaluation))
-        with (
-            runtime.deferred_interrupt() as interrupted,
-            runtime.progress("cell-days", total) as advance,
-        ):
+        def on_day(cell_days: int) -> None:
+            advance(cell_days)
+            if interrupted.is_set():
+                raise KeyboardInterrupt
 
-            def on_day(cell_days: int) -> None:
-                advance(cell_days)
-                if interrupted.is_set():
-                    raise KeyboardInterrupt
+        rows = sweep(
+            study, settings.method, days.evaluation, **axes, revenue_floors=floors,
+            baselines=experiment.compared, batch=settings.batch, mesh=experiment.mesh,
+            vectorise=settings.vectorise, on_day=on_day, keeper=parts,
+        )  # fmt: skip
+    summary = over_seeds(rows)
+    files.write_text(folder.path / "sweep.csv", tables.csv_text(rows))
+    plots.save(sweep_views.heat_maps(summary, settings.method), folder.path / "heat_maps.png")
+    return experiment.provenance | {"cells": rows, "over_seeds": summary}
 
-            rows = sweep(
-                experiment.study, flags.method, days.evaluation, **axes, revenue_floors=floors,
-                baselines=baselines, own=own.methods, batch=flags.batch, mesh=mesh,
-                vectorise=flags.vectorise, on_day=on_day, keeper=parts,
-            )  # fmt: skip
-        summary = over_seeds(rows)
-        files.write_text(folder / "sweep.csv", tables.csv_text(rows))
-        plots.save(sweep_views.heat_maps(summary, flags.method), folder / "heat_maps.png")
-        return {"cells": rows, "over_seeds": summary}
 
-    results = finishing.results_of("sweep", flags, experiment, work, "cells", scratch="parts")
+def run(settings: Settings) -> None:
+    experiment = set_up("sweep", settings)
+    if experiment.settings.bidders == "logged":
+        _log.info("note: logged bids do not react to a boost; --bidders=paced starts from them")
+    with output("sweep", settings, experiment.config) as folder:
+        results = folder.finished("cells") or _work(experiment, folder)
+        folder.finish(results, command("sweep", settings))
+        files.remove(folder.path / "parts")
     if not jax.process_index():
         print(sweep_views.table(over_seeds(results["cells"])).plain())
 
 
-JOB = Job(__doc__, define, run)
+JOB = Job(__doc__, SETTINGS, run)

@@ -1,14 +1,20 @@
 """Prints a verdict on each statement of the paper, and plots regret against T."""
 
-from absl.flags import FlagValues
-
-from qboost_jax.cli import flag_groups, from_flags, runtime
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
+from qboost_jax.experiment.outputs import output
+from qboost_jax.experiment.settings import OUT_DIR
 from qboost_jax.market.auctionnet import auctionnet_day
+from qboost_jax.market.rules import RULES
 from qboost_jax.reports import plots, theory_plots
 from qboost_jax.reports.tables import Table
 from qboost_jax.support import files
+from qboost_jax.support.progress import progress
+from qboost_jax.support.settings import (
+    Setting,
+    Settings,
+    between,
+)
 from qboost_jax.theory import rates
 from qboost_jax.theory.check import Check
 from qboost_jax.theory.hindsight_boosts import hindsight_checks
@@ -18,12 +24,16 @@ from qboost_jax.theory.verdicts import STATEMENTS, Verdict, judge
 _STRENGTHS = (3.0, 10.0, 30.0, 100.0)
 
 
-def define(flags: FlagValues) -> None:
-    definer = flag_groups.Definer(flags)
-    flag_groups.output(definer)
-    definer.integer("instances", 100_000, "Random instances for each inequality.", lower_bound=100)
-    definer.items("horizons", list(map(str, rates.HORIZONS)), "The values of T for the exponents.")
-    definer.integer("games", 200, "Random games at each T.", lower_bound=2, upper_bound=2000)
+SETTINGS = (
+    OUT_DIR,
+    RULES["seed"],
+    Setting("instances", 100_000, "Random instances for each inequality.", between(100)),
+    Setting(
+        "horizons", list(map(str, rates.HORIZONS)), "The values of T for the exponents.",
+        between(2, 100_000), int, many=True,
+    ),
+    Setting("games", 200, "Random games at each T.", between(2, 2000)),
+)  # fmt: skip
 
 
 def _check(check: Check | None) -> dict | None:
@@ -68,19 +78,18 @@ def _report(verdicts: list[Verdict], fitted: dict, hindsight: dict[float, Check]
     return "\n\n".join([lines, *(table.plain() for table in sections)])
 
 
-def run(flags: FlagValues) -> None:
-    horizons = sorted(from_flags.parsed(flags, "horizons", int))
-    if len(horizons) < 2 or not 2 <= horizons[0] <= horizons[-1] <= 100_000:
-        raise InputError("--horizons needs at least two values between 2 and 100000")
-    config = from_flags.config_of(flags)
-    with runtime.output("theory", flags, config) as folder:
+def run(settings: Settings) -> None:
+    if len(horizons := sorted(set(settings.horizons))) < 2:
+        raise InputError("--horizons needs at least two values")
+    config = settings.config()
+    with output("theory", settings, config, reuses=False) as (folder, _):
         verdicts = []
-        with runtime.progress("checking", len(STATEMENTS) + 1) as advance:
+        with progress("checking", len(STATEMENTS) + 1) as advance:
             for statement in STATEMENTS:
-                verdicts.append(judge(statement, flags.instances, flags.seed, horizons))
+                verdicts.append(judge(statement, settings.instances, settings.seed, horizons))
                 advance(note=statement.name)
-            fitted = rates.measure_rates(horizons, flags.games, flags.seed)
-            hindsight = hindsight_checks(auctionnet_day(501, 20_000), _STRENGTHS, flags.seed)
+            fitted = rates.measure_rates(horizons, settings.games, settings.seed)
+            hindsight = hindsight_checks(auctionnet_day(501, 20_000), _STRENGTHS, settings.seed)
             advance(note="exponents")
         plots.save(theory_plots.regret_rates(fitted), folder / "regret.png")
         statements = [
@@ -107,4 +116,4 @@ def run(flags: FlagValues) -> None:
         print(_report(verdicts, fitted, hindsight))
 
 
-JOB = Job(__doc__, define, run)
+JOB = Job(__doc__, SETTINGS, run)

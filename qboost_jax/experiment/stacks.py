@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from qboost_jax.experiment.study import Study
 from qboost_jax.learning import training
-from qboost_jax.learning.learner import TrainState
-from qboost_jax.learning.study import Study
 from qboost_jax.learning.training import Progress
 from qboost_jax.market import cells
 from qboost_jax.support import pytrees
@@ -17,13 +15,11 @@ from qboost_jax.support.tuning import on_cpu
 _BATCH_BYTES = 2**29
 
 
-def blank_state(name: str, study: Study) -> TrainState:
-    return training.blank_state(study.learner(name), study.market, study.days, study.settings(name))
-
-
 def cells_that_fit(name: str, study: Study) -> int:
     """How many cells to train at once on a device, from the size of one cell's state."""
-    state = sum(leaf.nbytes for leaf in jax.tree.leaves(blank_state(name, study)))
+    state = training.state_bytes(
+        study.learner(name), study.market, study.days, study.settings(name)
+    )
     return max(_BATCH_BYTES // (3 * state + 2**24), 1)  # 16 MB covers a chunk's activations.
 
 

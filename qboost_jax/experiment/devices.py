@@ -5,11 +5,11 @@ import os
 import re
 
 import jax
-from absl.flags import FlagValues
 from jax.sharding import Mesh
 
 from qboost_jax.errors import InputError
 from qboost_jax.market.cells import device_mesh
+from qboost_jax.support.settings import Settings
 
 _JOIN_SECONDS = 120
 
@@ -32,17 +32,17 @@ def _slurm_gpus(count: int) -> list[int] | None:
     return list(range(first, first + count))
 
 
-def _join(flags: FlagValues) -> None:
+def _join(settings: Settings) -> None:
     try:
         jax.distributed.initialize(
-            flags.coordinator,
-            flags.processes,
-            flags.process_id,
-            local_device_ids=_slurm_gpus(flags.devices) if flags.slurm else None,
-            cluster_detection_method="slurm" if flags.slurm else "deactivate",
+            settings.coordinator,
+            settings.processes,
+            settings.process_id,
+            local_device_ids=_slurm_gpus(settings.devices) if settings.slurm else None,
+            cluster_detection_method="slurm" if settings.slurm else "deactivate",
             initialization_timeout=_JOIN_SECONDS,
             # Listen only on the address that was named, not on every interface.
-            coordinator_bind_address=flags.coordinator,
+            coordinator_bind_address=settings.coordinator,
         )
     except InputError:
         raise
@@ -52,28 +52,28 @@ def _join(flags: FlagValues) -> None:
         ) from error
 
 
-def start_devices(flags: FlagValues) -> Mesh | None:
+def start_devices(settings: Settings) -> Mesh | None:
     """Joins the other processes, if any, and returns the devices to shard over.
 
     This must come before any other use of JAX.
     """
-    where = (flags.coordinator, flags.processes, flags.process_id)
-    across = flags.slurm or any(setting is not None for setting in where)
-    if flags.devices == 1 and not across:
+    where = (settings.coordinator, settings.processes, settings.process_id)
+    across = settings.slurm or any(setting is not None for setting in where)
+    if settings.devices == 1 and not across:
         return None
-    if across and not flags.slurm:
+    if across and not settings.slurm:
         if None in where:
             raise InputError("--coordinator, --processes and --process_id go together")
-        if flags.process_id >= flags.processes or not re.fullmatch(
-            r".+:[0-9]{1,5}", flags.coordinator
+        if settings.process_id >= settings.processes or not re.fullmatch(
+            r".+:[0-9]{1,5}", settings.coordinator
         ):
             raise InputError("--coordinator must be HOST:PORT, and --process_id below --processes")
-    if jax.config.values["jax_num_cpu_devices"] < flags.devices:
+    if jax.config.values["jax_num_cpu_devices"] < settings.devices:
         with contextlib.suppress(RuntimeError):  # Too late if the caller has already used JAX.
-            jax.config.update("jax_num_cpu_devices", flags.devices)
+            jax.config.update("jax_num_cpu_devices", settings.devices)
     if across:
-        _join(flags)
-    if jax.local_device_count() < flags.devices:
-        raise InputError(f"--devices={flags.devices}, but there are {jax.local_device_count()}")
+        _join(settings)
+    if jax.local_device_count() < settings.devices:
+        raise InputError(f"--devices={settings.devices}, but there are {jax.local_device_count()}")
     processes = range(jax.process_count())
-    return device_mesh([d for p in processes for d in jax.local_devices(p)[: flags.devices]])
+    return device_mesh([d for p in processes for d in jax.local_devices(p)[: settings.devices]])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.evaluation.scores import DayScore
-from qboost_jax.evaluation.summary import REFERENCE, Row, summarise
-from qboost_jax.learning.study import Study
+from qboost_jax.evaluation.summary import Row, summarise
+from qboost_jax.experiment.study import Study
 
 _KEPT = ("welfare", "efficiency", "revenue", "revenue_share", "floor_held")
 
@@ -25,22 +25,24 @@ class Point(NamedTuple):
 
 
 def points(study: Study, name: str, floors: Sequence[float]) -> Iterator[Point]:
-    """Nothing for a method that has no knobs."""
-    if floors and study.fits_knobs(name, floors[0]):
-        for floor in floors:
+    """Nothing for the baseline, or for a method that has no knobs."""
+    if floors and study.fits_knobs(name, floors[0]) and name != study.baseline_name:
+        for floor in dict.fromkeys(floors):
             yield Point("floors", name, floor, study.method(name, floor))
-        for strength, method in study.without_reserves(name).items():
-            yield Point("no_reserves", name, strength, method)
+        tunable = study.tunable(name)
+        for knobs in tunable.curve:
+            yield Point("no_reserves", name, knobs["strength"], tunable.method(knobs))
 
 
 def curves(
     study: Study, played: Sequence[Point], scores: Mapping[str, Sequence[DayScore]]
 ) -> dict[str, dict[str, list[Row]]]:
-    """The points' results by curve and method. `scores` holds their labels and `no_boost`."""
+    """The points' results by curve and method. `scores` holds their labels and the baseline."""
     found: dict[str, dict[str, list[Row]]] = {"floors": {}, "no_reserves": {}}
     for point in played:
-        floor = point.setting if point.curve == "floors" else None
-        row = summarise({key: scores[key] for key in (point.label, REFERENCE)}, floor)[point.label]
+        floor, baseline = point.setting if point.curve == "floors" else None, study.baseline_name
+        both = {key: scores[key] for key in (point.label, baseline)}
+        row = summarise(both, floor, baseline=baseline)[point.label]
         how: Row = (
             {"strength": point.setting}
             if floor is None

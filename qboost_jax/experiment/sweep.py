@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -13,14 +12,14 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from qboost_jax.boosts.base import BoostMethod
-from qboost_jax.boosts.methods import BASELINES
-from qboost_jax.evaluation.grid import Point, points_of
-from qboost_jax.evaluation.grid_scores import FIGURES, GridScorer
+from qboost_jax.evaluation.grid import Point, market_at, points_of
 from qboost_jax.evaluation.summary import Row
-from qboost_jax.learning import stacks
-from qboost_jax.learning.study import Study
+from qboost_jax.experiment import stacks
+from qboost_jax.experiment.grid_scores import FIGURES, GridScorer
+from qboost_jax.experiment.study import Entry, Study, name_in
+from qboost_jax.learning.methods import BASELINES, NO_BOOST
 from qboost_jax.learning.training import Progress
+from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 from qboost_jax.support import threads
 from qboost_jax.support.tuning import on_cpu
@@ -95,14 +94,8 @@ class _Sweep:
             self.keeper.keep_figures(point, figures)
         self.on_day(len(self.scorer.days))
 
-    def prepare_scoring(self, points: Sequence[Point]) -> None:
-        """Work for the cores that wait while the stacks' program compiles."""
-        self.scorer.warm_up(points[0], self.name)
-        for point in points:
-            self.scorer.common(point)
-
     def run_stack(self, days_done: int, points: Sequence[Point]) -> None:
-        studies = {point: point.study(self.study) for point in points}
+        studies = {point: self.scorer.cell(point) for point in points}
         trained = dict(zip(points, self._train(studies, days_done), strict=True))
 
         def score(point: Point) -> np.ndarray:
@@ -126,13 +119,13 @@ class _Sweep:
 
 
 def _stacks_of(
-    days_done: dict[Point, int], batch: int, lanes: int
+    days_done: dict[Point, int], market: Market, batch: int, lanes: int
 ) -> list[tuple[int, list[Point]]]:
     """Stacks of about one size, that `lanes` threads finish together with `batch` cells at once."""
 
-    def kind(point: Point) -> tuple[int, bool, bool]:
+    def kind(point: Point) -> tuple[int, str]:
         """A stack's cells are equally far on, and compile to one program."""
-        return days_done[point], bool(point.value_noise), bool(point.value_bias)
+        return days_done[point], str(jax.tree.structure(market_at(point, market)))
 
     found = []
     # Cells of one seed share their quality draws.
@@ -148,14 +141,12 @@ def _stacks_of(
 
 def sweep(
     study: Study,
-    name: str,
+    name: Entry,
     eval_days: Sequence[Day],
     etas: Sequence[float],
     xis: Sequence[float],
     seeds: Sequence[int],
     *,
-    value_noises: Sequence[float] = (),
-    value_biases: Sequence[float] = (),
     revenue_floors: Sequence[float | None] = (),
     baselines: Sequence[str] = BASELINES,
     revenue_floor: float | None = None,
@@ -164,13 +155,13 @@ def sweep(
     vectorise: bool | None = None,
     on_day: Callable[[int], None] = lambda cells: None,
     keeper: Keeper | None = None,
-    own: Mapping[str, BoostMethod] | None = None,
+    own: Mapping[str, Entry] | None = None,
+    **axes: Sequence[float],
 ) -> list[Row]:
     """Trains `name` at every point of the grid and evaluates it beside `baselines`.
 
     Args:
-      study: gives the market, the training days and the training settings.
-      value_noises, value_biases: further axes; by default the market's own errors.
+      study: gives the market, the training days, the training settings and the baseline.
       revenue_floors: an axis in place of `revenue_floor`. Its cells share their training.
       batch: cells trained at once; by default as many as fit in about 512 MB a device.
       mesh: devices to spread the cells over.
@@ -180,14 +171,17 @@ def sweep(
       on_day: told how many cell-days of training or evaluation just ended, from any thread.
       keeper: of an earlier attempt at the same sweep, and of this one.
       own: your own methods, which play in every cell under these names.
+      axes: further ones, such as `value_noises`; by default the market's own setting.
 
     Returns:
       One tidy row per cell and method: the settings, `method` and `FIGURES`.
     """
-    points = points_of(study.market, etas, xis, seeds, value_noises, value_biases)
-    names = list(dict.fromkeys((name, *baselines, *(own or ()))))
+    study = dataclasses.replace(study, own={**study.own, **(own or {})})
+    name, baseline = name_in(study.own, name), study.baseline_name
+    points = points_of(study.market, {"etas": etas, "xis": xis, "seeds": seeds, **axes})
+    names = list(dict.fromkeys((name, *baselines, *(own or ()), *{baseline} - {NO_BOOST})))
     floors = list(dict.fromkeys(revenue_floors)) or [revenue_floor]
-    scorer = GridScorer(study, eval_days, names, floors, own or {})
+    scorer = GridScorer(study, eval_days, names, floors)
     work, left = _Sweep(study, name, scorer, mesh, vectorise, keeper, on_day), {}
     for point in points:
         if keeper and (figures := keeper.figures(point)) is not None:
@@ -201,14 +195,16 @@ def sweep(
         batch = batch or stacks.cells_that_fit(name, study) * (mesh.size if mesh else 1)
         lanes = min(threads.workers(), batch, len(left) if study.days[0].is_small else 2)
         lanes = lanes if on_cpu() else 1
-        early = functools.partial(work.prepare_scoring, list(left))
-        with threads.meanwhile(early) if lanes > 1 else contextlib.nullcontext():
-            planned = _stacks_of(left, batch, lanes)
+        # Work for the cores that wait while the stacks' program compiles.
+        early = threads.meanwhile(lambda: list(map(scorer.common, left)))
+        with early if lanes > 1 else contextlib.nullcontext():
+            planned = _stacks_of(left, study.market, batch, lanes)
             threads.side_by_side(lambda stack: work.run_stack(*stack), planned, lanes)
     return [
         {"eta": point.eta, "xi": point.xi, "seed": point.seed, "method": method}
         | {key: None if np.isnan(x) else float(x) for key, x in zip(FIGURES, row, strict=True)}
-        | {"value_noise": point.value_noise, "value_bias": point.value_bias, "revenue_floor": floor}
+        | point._asdict()
+        | {"revenue_floor": floor, "baseline": baseline}
         for point in points
         for floor, table in zip(floors, work.figures[point], strict=True)
         for method, row in zip(names, table, strict=True)

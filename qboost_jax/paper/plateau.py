@@ -8,7 +8,7 @@ import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import Diverged
-from qboost_jax.learning.study import Study
+from qboost_jax.experiment.study import Study
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import settle_day

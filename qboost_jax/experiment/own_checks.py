@@ -2,11 +2,12 @@
 two branches of a loop differ. The checks run while a day is traced, and cost nothing after that.
 """
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +17,9 @@ from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.bidders.base import Bidder, View
 from qboost_jax.boosts.base import BoostMethod, Context, Lots
 from qboost_jax.errors import InputError
+from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.learning.tunable import Tunable
 from qboost_jax.support.pytrees import Tree
-
-T = TypeVar("T", BoostMethod, Bidder)
 
 
 def needs_no_arguments(found: object) -> bool:
@@ -92,9 +93,10 @@ _CHECKS: dict[type, dict[str, Callable[..., None]]] = {
 }
 
 
-def checked(own: T, explained: Callable[[], AbstractContextManager]) -> T:
+def checked(own: Any, explained: Callable[[], AbstractContextManager]) -> Any:  # noqa: ANN401
     """`own`, whose functions and checks all run within `explained()`."""
 
+    @functools.cache  # So that the trials of a `Tunable` share their compiled programs.
     def wrapped(function: Callable, check: Callable[..., None]) -> Callable:
         @functools.wraps(function)
         def call(*arguments: Tree) -> Tree:
@@ -106,8 +108,18 @@ def checked(own: T, explained: Callable[[], AbstractContextManager]) -> T:
         call.takes_candidates = getattr(function, "takes_candidates", False)  # type: ignore[attr-defined]
         return call
 
-    with explained():
-        _types("params", own.params)
-    checks = _CHECKS[Bidder if isinstance(own, Bidder) else BoostMethod]
-    given = {name: function for name in checks if (function := getattr(own, name)) is not None}
-    return own.replace(**{name: wrapped(given[name], checks[name]) for name in given})
+    def with_checks(made: BoostMethod | Bidder) -> BoostMethod | Bidder:
+        with explained():
+            _types("params", made.params)
+        checks = _CHECKS[Bidder if isinstance(made, Bidder) else BoostMethod]
+        given = {name: f for name in checks if (f := getattr(made, name)) is not None}
+        return made.replace(**{name: wrapped(given[name], checks[name]) for name in given})
+
+    def build(**knobs: float) -> BoostMethod | Bidder:
+        with explained():
+            made = own.method(knobs)
+        return with_checks(made)
+
+    if isinstance(own, Tunable):
+        return dataclasses.replace(own, build=build)  # type: ignore[arg-type]
+    return own if isinstance(own, Algorithm1) else with_checks(own)

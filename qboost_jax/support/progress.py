@@ -1,54 +1,19 @@
-"""What a running job needs around it: an output folder, progress bars and Ctrl-C."""
+"""Progress bars, which show while the package's logger is at INFO, and a patient Ctrl-C."""
 
 import contextlib
 import functools
+import logging
 import signal
-import sys
-import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterator
 
-import jax
-from absl.flags import FlagValues
 from rich import progress as rich_progress
 from rich.console import Console
 
-from qboost_jax.errors import InputError
-from qboost_jax.storage import run_folder
+_log = logging.getLogger(__name__)
 
 _PLAIN_PROGRESS_SECONDS = 10
-
-
-def say(message: str) -> None:
-    """Standard output is for the result table alone."""
-    print(f"{message}\n", end="", file=sys.stderr, flush=True)  # One write, since threads share it.
-
-
-def folder_for(job: str, flags: FlagValues, config: Mapping[str, Any]) -> Path:
-    if flags.out_dir == "":
-        raise InputError("--out_dir is empty")
-    return (
-        Path(flags.out_dir).expanduser()
-        if flags.out_dir
-        else run_folder.default_folder(job, config)
-    )
-
-
-@contextlib.contextmanager
-def output(job: str, flags: FlagValues, config: Mapping[str, Any]) -> Iterator[Path]:
-    """The claimed output folder. Processes other than the first get one that is thrown away."""
-    started = time.perf_counter()
-    if jax.process_index():
-        with tempfile.TemporaryDirectory() as scratch:
-            yield Path(scratch)
-        return
-    folder = folder_for(job, flags, config)
-    with run_folder.claim(folder, job, config):
-        yield folder
-    say(f"results are in {folder} ({time.perf_counter() - started:.0f} s)")
 
 
 class _Bars:
@@ -90,7 +55,7 @@ def progress(task: str, total: int, done: int = 0) -> Iterator[Callable[..., Non
     """Gives `advance(steps=1, note="")`: a bar on a terminal, and an occasional line elsewhere."""
     started = shown = time.perf_counter()
     lock = threading.Lock()
-    on_terminal = Console(stderr=True).is_terminal
+    on_terminal = _log.isEnabledFor(logging.INFO) and Console(stderr=True).is_terminal
 
     def advance(steps: int = 1, note: str = "") -> None:
         nonlocal done, shown
@@ -100,7 +65,7 @@ def progress(task: str, total: int, done: int = 0) -> Iterator[Callable[..., Non
                 update(completed=done, note=note)
             elif steps and (done == total or now - shown > _PLAIN_PROGRESS_SECONDS):
                 shown = now
-                say(f"{task}: {done}/{total} in {now - started:.1f} s {note}".rstrip())
+                _log.info(f"{task}: {done}/{total} in {now - started:.1f} s {note}".rstrip())
 
     with _BARS.bar(task, total, done) if on_terminal else contextlib.nullcontext() as update:
         yield advance

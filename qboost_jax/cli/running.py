@@ -1,0 +1,31 @@
+"""The command line's door to the runner, for `train`, `evaluate` and `stress`."""
+
+import logging
+
+import jax
+
+from qboost_jax.cli.job import command
+from qboost_jax.evaluation.stress import Stress
+from qboost_jax.experiment import runner
+from qboost_jax.experiment.experiment import set_up
+from qboost_jax.experiment.outputs import output
+from qboost_jax.reports import cautions, stress_views, tables
+from qboost_jax.support.settings import Settings
+
+_log = logging.getLogger(__name__)
+
+
+def run(job: str, settings: Settings) -> None:
+    experiment, again = set_up(job, settings), command(job, settings)
+    fields = (*Stress._fields, "verdicts") if job == "stress" else ("methods",)
+    with output(job, settings, experiment.config) as folder:
+        if (results := folder.finished(*fields)) is None:
+            results = runner.run(experiment, again, folder).results
+            for kind, text in cautions.of(results):
+                _log.info("%s: %s", kind, text)
+        folder.finish(results, again)
+    parts = [table.plain() for table in tables.of_results(results)]
+    if "scenarios" in results:
+        parts.append(stress_views.text(Stress.within(results), results["verdicts"]))
+    if not jax.process_index():
+        print("\n\n".join(parts))

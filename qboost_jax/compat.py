@@ -1,0 +1,44 @@
+"""What exists only for the runs and policies of earlier releases. `io` keeps an old import path."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from qboost_jax.support.settings import Settings
+
+#: The settings of format 1. A run's default folder is named after all of these, but after later
+#: ones only where they differ from their defaults, so a new setting moves no run.
+_FIRST_SETTINGS = frozenset((
+    "advertisers", "auction", "bidders", "budget_rule", "budget_scale", "budget_train_days",
+    "chunk", "devices", "eta", "etas", "eval_days", "fit_days", "frontier_floors", "games",
+    "gradient_impressions", "horizons", "impressions", "instances", "learning_rate", "max_reserve",
+    "method", "methods", "parts", "quality_dynamics", "revenue_floor", "rl_data", "scale", "seed",
+    "seeds", "slot_weights", "slots", "steps", "tau_end", "tau_start", "train_days", "value_units",
+    "vectorise", "write_log", "xi", "xis",
+))  # fmt: skip
+_LATER_IN = {"reproduce": {"parts", "seeds"}}  # Other jobs had these names from the start.
+
+
+def later_defaults(job: str, settings: Settings) -> dict[str, Any]:
+    """What a stored run had in effect, if it does not name a setting."""
+    usual = Settings(settings.declared.values(), {}).config()
+    return {k: x for k, x in usual.items() if k not in _FIRST_SETTINGS - _LATER_IN.get(job, set())}
+
+
+def keeping_dense(settings: Settings, earlier_config: Mapping[str, Any]) -> Settings:
+    """Lays a log out as a run or policy of format 1 knew it, unless a layout was asked for."""
+    predates_lists = earlier_config.get("log_digest") and "market" not in earlier_config
+    asked = "layout" in settings.given or not settings.log
+    return settings.replace(layout="dense_if_fits") if predates_lists and not asked else settings
+
+
+def took_spent_bids(settings: Settings, earlier_config: Mapping[str, Any]) -> bool:
+    """Whether a run of format 1 was on this log, which it read with spent advertisers' zeros."""
+    from qboost_jax.logs.reader import Log, open_log
+    from qboost_jax.logs.schema import options_of
+
+    digest = earlier_config.get("log_digest")
+    if not digest or "market" in earlier_config or isinstance(settings.log[0], Log):
+        return False
+    options = dataclasses.replace(options_of(settings), spent_bids=True)
+    return open_log(settings.log, settings.budget_scale, options).digest == digest

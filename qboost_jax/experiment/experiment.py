@@ -1,0 +1,187 @@
+"""From settings to an experiment: its days, its study and who plays. Bad input stops here."""
+
+import dataclasses
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from jax.sharding import Mesh
+
+from qboost_jax import compat
+from qboost_jax.bidders.base import Bidder
+from qboost_jax.bidders.cpa import cpa
+from qboost_jax.errors import InputError
+from qboost_jax.experiment import days as split
+from qboost_jax.experiment.devices import start_devices
+from qboost_jax.experiment.inheritance import inherit
+from qboost_jax.experiment.own_code import OwnCode
+from qboost_jax.experiment.settings import LOGS
+from qboost_jax.experiment.study import Entry, Study
+from qboost_jax.learning import methods
+from qboost_jax.learning.methods import BASELINES, NO_BOOST
+from qboost_jax.market.blocks import Layout
+from qboost_jax.market.populations import check_names, names_in
+from qboost_jax.market.rules import market_of
+from qboost_jax.serving.policy import Policy
+from qboost_jax.storage import run_folder
+from qboost_jax.storage.policies import load_policy
+from qboost_jax.storage.populations import make_populations
+from qboost_jax.support import files
+from qboost_jax.support.pytrees import Tree
+from qboost_jax.support.settings import Settings, fields_from
+
+_log = logging.getLogger(__name__)
+
+#: A policy is fitted again if one of these is given and differs from its own.
+_LIMITS = ("revenue_floor", "max_cost_rise")
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """What the runner works on.
+
+    Attributes:
+      config: what makes the run the one that it is.
+      compared, stressed: the methods that play the evaluation days, and the stress test.
+      bidders: a user's own, by name.
+    """
+
+    settings: Settings
+    config: dict[str, Any]
+    days: split.Days
+    study: Study
+    compared: list[str]
+    stressed: list[str]
+    bidders: Mapping[str, Bidder]
+    mesh: Mesh | None
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The start of `results.json`: the settings with their sources, and what to mind."""
+        sources = ["log", "policy", *(each.name for each in LOGS if self.settings.log)]
+        named = {key: self.settings.stored(key) for key in sources if key in self.settings}
+        seen = {"seen_days": self.days.seen} if self.days.seen else {}
+        return {"config": self.config | named, **self.days.of_log, **seen}
+
+
+def bidder_digest(settings: Settings, bidders: Tree) -> str | None:
+    """Ties a run to the weights that it was given, wherever they are stored."""
+    return files.digest(bidders) if settings.bidder_dir or settings.auctionnet_dir else None
+
+
+def _lineup(
+    job: str, settings: Settings, study: Study, policy: Policy | None, own: OwnCode
+) -> tuple[list[str], list[str]]:
+    """Who is compared, and who is stressed. Jobs differ in nothing else."""
+    listed, baseline = settings.methods, settings.baseline
+    named = [policy.name] if policy else []
+    named += BASELINES if listed is None and job != "stress" else listed or ()
+    for name in filter(study.needs_training, (*named, baseline)):
+        if job in ("evaluate", "stress") and name not in (*own.methods, baseline):
+            raise InputError(
+                f"{name} has to be trained: run `train --method={name}`, then give --policy"
+            )
+    compared, stressed = [*named, baseline], named * settings.stress
+    if job in ("train", "sweep"):
+        methods.trainable_of(study.recipe(settings.method), settings.method)
+        if settings.method == baseline:
+            raise InputError(f"{baseline} cannot be its own baseline; choose another --baseline")
+        compared = [settings.method, *BASELINES, *(listed or ()), baseline]
+        stressed = [settings.method, *(listed or ())] * settings.stress
+    elif job == "stress":
+        compared, stressed = [], named
+        if not set(named) - {baseline}:
+            raise InputError(
+                f"nothing to stress: give --policy, or --methods other than {baseline}"
+            )
+    elif job == "evaluate":
+        if not named:
+            raise InputError("nothing to evaluate: give --methods or --policy")
+        limited = settings.frontier_floors or any(settings[x] is not None for x in _LIMITS)
+        is_wanted = limited or baseline != NO_BOOST or own.methods.keys() & set(listed or ())
+        compared, stressed = compared if is_wanted else named, []
+    return list(dict.fromkeys(compared)), [x for x in dict.fromkeys(stressed) if x != baseline]
+
+
+def _policy(settings: Settings, own: OwnCode) -> Policy | None:
+    if isinstance(given := settings.get("policy"), Policy | None):
+        return given
+    return load_policy(given, own.methods.get(settings.method))
+
+
+def _split(
+    settings: Settings, study: Study, names: list[str], policies: list[Policy]
+) -> split.Days:
+    if settings.eval_days == []:
+        raise InputError("--eval_days is empty")
+    learns = any(study.recipe(name).fixed is None for name in names)
+    if not settings.log:
+        return split.generated(settings, learns, policies)
+    out_dir = settings.out_dir
+    earlier_run = run_folder.stored_config(Path(out_dir).expanduser()) if out_dir else {}
+    return split.logged(compat.keeping_dense(settings, earlier_run), learns, policies, earlier_run)
+
+
+def _bidders(settings: Settings, days: split.Days, own: OwnCode) -> tuple[str, Bidder]:
+    has_bids = days.earlier.bid_levels is not None
+    name = settings.bidders or ("logged" if has_bids else "cpa")
+    if name == "logged" and not has_bids:
+        raise InputError("--bidders=logged needs a --log with a bid column")
+    if "online_lp" in names_in(name) and days.earlier.name == days.evaluation[0].name:
+        _log.warning("online_lp plans on period %s, which is also evaluated", days.earlier.name)
+    weights = settings.bidder_dir, settings.auctionnet_dir
+    return name, make_populations([name], days.earlier, *weights, own=own.bidders)[name]
+
+
+def set_up(
+    job: str,
+    settings: Settings,
+    entries: Mapping[str, Entry] | None = None,
+    bidders: Mapping[str, Bidder] | None = None,
+) -> Experiment:
+    """`job` is a command's name, or `compare`. `entries` and `bidders` are Python's, by name."""
+    mesh = start_devices(settings)
+    market_of(settings, cpa())  # Before a user's code runs, or a long log is read.
+    population = [] if settings.bidders is None else names_in(settings.bidders)
+    named = [settings.method, *(settings.methods or ()), settings.baseline]
+    own = OwnCode.named_in(named, population, entries or {}, bidders or {})
+    check_names(population, own.bidders)
+    if policy := _policy(settings, own):
+        settings = inherit(settings, policy, job == "stress")
+    settings, layout = (
+        split.sized(settings),
+        Layout(settings.chunk, None if job == "sweep" else mesh),
+    )
+    study = Study(
+        market_of(settings, cpa()), (), **fields_from(Study, settings), layout=layout,
+        baseline_floor=settings.revenue_floor, own=dict(own.methods),
+    )  # fmt: skip
+    if policy:
+        changed = any(settings[x] not in (None, policy.settings.get(x)) for x in _LIMITS)
+        refits = job != "stress" and (changed or settings.frontier_floors)
+        study.own[policy.name] = (policy.algorithm or policy.name) if refits else policy
+        study.lend(policy)
+    compared, stressed = _lineup(job, settings, study, policy, own)
+    names = list(dict.fromkeys((*compared, *stressed, settings.baseline)))
+    policies = [x for x in (policy, *own.methods.values()) if isinstance(x, Policy)]
+    for each in policies:
+        if (units := each.settings["value_units"]) != settings.value_units:
+            _log.warning("the policy %s was trained in %s units", each.name, units)
+
+    days = _split(settings, study, names, policies)
+    population_name, bidder = _bidders(settings, days, own)
+    settings = settings.replace(bidders=population_name)
+    study.market, study.days = market_of(settings, bidder), days.train
+    config = settings.config(
+        eval_days=[day.name for day in days.evaluation],
+        log_digest=days.digest,
+        bidder_digest=bidder_digest(settings, bidder),
+        **own.config,
+    )
+    if policy:
+        config["policy_digest"] = files.digest(policy.params)
+    for name in filter(study.needs_training, names):
+        study.schedule_for(methods.trainable_of(study.recipe(name), name))
+    own.try_out(study, days.evaluation[0], names)
+    return Experiment(settings, config, days, study, compared, stressed, own.bidders, mesh)

@@ -1,0 +1,217 @@
+"""The one runner: it trains, fits, plays the evaluation days and then the stress test."""
+
+import contextlib
+import dataclasses
+import logging
+import threading
+import time
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.evaluation.advertisers import Figures, figures_of
+from qboost_jax.evaluation.scores import DayScore, evaluate
+from qboost_jax.evaluation.stress import stress
+from qboost_jax.evaluation.summary import REACTING, Row, summarise
+from qboost_jax.experiment import frontier
+from qboost_jax.experiment.comparison import Comparison
+from qboost_jax.experiment.experiment import Experiment
+from qboost_jax.experiment.outputs import Folder
+from qboost_jax.experiment.own_code import as_file_name
+from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.learning.scenarios import STRESS
+from qboost_jax.learning.training import Progress
+from qboost_jax.market.blocks import Packed
+from qboost_jax.market.day import Run
+from qboost_jax.market.populations import by_rule
+from qboost_jax.reports import advertisers, plots, verdicts
+from qboost_jax.serving.policy import Policy
+from qboost_jax.storage import checkpoints
+from qboost_jax.storage.policies import keep_policy
+from qboost_jax.storage.populations import stress_markets
+from qboost_jax.support.progress import deferred_interrupt, progress
+from qboost_jax.support.threads import meanwhile, side_by_side
+
+_log = logging.getLogger(__name__)
+
+
+def _train(experiment: Experiment, name: str, folder: Folder | None) -> Progress:
+    """In a folder, it goes on from the last checkpoint, and saves one before it stops."""
+    study, every = experiment.study, experiment.settings.checkpoint_seconds
+    now = study.begin(name)
+    now = checkpoints.restore(folder.saved / "checkpoints", now) if folder else now
+    total, due = len(study.days), time.monotonic() + every
+    if now.days_done:
+        _log.info("resuming after day %d of %d", now.days_done, total)
+    with (
+        deferred_interrupt() if folder else contextlib.nullcontext(threading.Event()) as stopped,
+        progress(f"training {name}", total, now.days_done) as advance,
+    ):
+        for now in study.train(name, now):  # noqa: B020 (it carries on)
+            advance(note=f"loss {now.losses[now.days_done - 1, 0]:.4f}")
+            stop = stopped.is_set()
+            if folder and (stop or time.monotonic() >= due or now.days_done == total):
+                checkpoints.save(folder.path / "checkpoints", now)
+                due = time.monotonic() + every
+            if stop:
+                break
+    if stopped.is_set():
+        raise KeyboardInterrupt
+    study.adopt(name, now.state.params)
+    return now
+
+
+def _prepare(experiment: Experiment, names: Sequence[str]) -> None:
+    """Trains and fits side by side, for the floor and then for the frontier's."""
+    study, settings = experiment.study, experiment.settings
+
+    def one(name: str) -> None:
+        if study.needs_training(name):
+            with progress(f"training {name}", len(study.days)) as advance:
+                study.trained(name, advance)
+        floors = (settings.revenue_floor, *settings.frontier_floors * (name in experiment.compared))
+        for floor in dict.fromkeys(floors):
+            if study.fits_knobs(name, floor):
+                _log.info(
+                    "fitting %s%s", name, "" if floor is None else f" for a floor of {floor:g}"
+                )
+                study.fit(name, floor)
+
+    # Training cannot be split, so it starts first.
+    side_by_side(one, sorted(names, key=lambda name: not study.needs_training(name)))
+
+
+def _policy(experiment: Experiment, name: str) -> Policy:
+    """With all the settings that made it."""
+    policy = experiment.study.policy(name, experiment.settings.revenue_floor)
+    run = {k: x for k, x in experiment.config.items() if k not in ("methods", "write_log")}
+    return dataclasses.replace(policy, settings={**run, "method": policy.name, **policy.settings})
+
+
+def _compare(
+    experiment: Experiment, chosen: Mapping[str, BoostMethod], folder: Folder | None
+) -> tuple[dict[str, Any], dict[str, Figures]]:
+    study, settings, days = experiment.study, experiment.settings, experiment.days.evaluation
+    floors = settings.frontier_floors
+    points = [point for name in chosen for point in frontier.points(study, name, floors)]
+    # Logged bids do not react, so each method plays again under another label.
+    again = {x: f"{x} with {REACTING} bidders" for x in chosen if study.market.bidder.logged}
+    reacting = study.market.replace(bidder=by_rule(REACTING, experiment.days.earlier))
+    played = {**chosen, **{point.label: point.method for point in points}}
+    played |= {label: chosen[name] for name, label in again.items()}
+    with contextlib.ExitStack() as stack:
+        writers = {}
+        if folder and settings.get("write_log"):
+            from qboost_jax.logs.writer import log_writer
+
+            paths = {name: folder.path / "logs" / f"{as_file_name(name)}.csv" for name in chosen}
+            writers = {name: stack.enter_context(log_writer(path)) for name, path in paths.items()}
+        advance = stack.enter_context(progress("evaluating", len(played) * len(days)))
+
+        def on_run(name: str, day: Packed, run: Run) -> None:
+            if name in writers:
+                writers[name](study.market, day, run)
+            advance()
+
+        markets = dict.fromkeys(again.values(), reacting)
+        scores = evaluate(played, study.market, days, study.layout, on_run, bool(writers), markets)
+    # Format 1 lists every advertiser, so the markets that it knew still do.
+    is_listed = settings.market == "auctionnet" and all(day.fits_dense for day in days)
+    who = days[0].advertisers.names
+
+    def rows(labels: Mapping[str, str]) -> dict[str, Row]:
+        own = {name: scores[label] for name, label in labels.items()}
+        limits = (settings.revenue_floor, settings.max_cost_rise)
+        return summarise(own, *limits, len(who) * is_listed, settings.baseline)
+
+    results = {
+        "methods": rows({name: name for name in chosen}),
+        "frontier": frontier.curves(study, points, scores),
+        **({"advertisers": list(who)} if is_listed else {}),
+        **({REACTING: rows(again)} if again else {}),
+    }
+    return results, {name: figures_of(scores[name]) for name in chosen}
+
+
+def _stress(
+    experiment: Experiment, chosen: Mapping[str, BoostMethod], folder: Folder | None
+) -> dict[str, Any]:
+    study, settings, days = experiment.study, experiment.settings, experiment.days
+    own = {settings.bidders: study.market.bidder} if experiment.bidders else {}
+    weights = settings.bidder_dir, settings.auctionnet_dir
+    markets = stress_markets(study.market, days.earlier, *weights, own)
+    if left_out := [name for name in STRESS if name not in markets]:
+        _log.info("note: the scenarios %s need budgets, and are left out", ", ".join(left_out))
+
+    def write_table(scores: Mapping[tuple[str, str], list[DayScore]]) -> None:
+        if folder:
+            figures = {run: figures_of(own) for run, own in scores.items()}
+            path, who = folder.path / "stress_advertisers.parquet", days.earlier.advertisers.names
+            advertisers.write_stress_table(path, figures, who)
+
+    with progress("stress, days", len(days.evaluation)) as advance:
+        found = stress(
+            chosen, markets, days.evaluation, revenue_floor=verdicts.floor_of(settings),
+            max_cost_rise=settings.max_cost_rise, declaring=settings.declaring, layout=study.layout,
+            on_day=advance, on_scores=write_table, baseline=settings.baseline,
+        )  # fmt: skip
+    return verdicts.with_verdicts(found, settings)
+
+
+def _regret(experiment: Experiment, name: str, losses: np.ndarray) -> dict[str, Any]:
+    """The sum of the paper's loss over the ticks so far, which no regret can exceed."""
+    is_online = isinstance(experiment.study.recipe(name).trainable, Algorithm1)
+    if not (is_online and experiment.settings.schedule == "theorem"):
+        return {}
+    ticks = len(experiment.days.train[0].counts)
+    soft, hard = (ticks * losses.cumsum(axis=0)).T.tolist()
+    ends = [ticks * day for day in range(1, len(losses) + 1)]
+    return {"regret": {"method": name, "ticks": ends, "surrogate": soft, "welfare": hard}}
+
+
+def run(experiment: Experiment, command: str, folder: Folder | None = None) -> Comparison:
+    """`command` repeats the run. A `folder` gets the policy, checkpoints, tables and plots.
+
+    Those are of the first method that has a network to train.
+    """
+    study, floor = experiment.study, experiment.settings.revenue_floor
+    baseline = study.baseline_name
+    names = list(dict.fromkeys((*experiment.compared, *experiment.stressed, baseline)))
+    results, training = experiment.provenance, None
+    if first := next(filter(study.needs_training, names), None):
+        waiting = [name for name in names if study.shares_network(name, first)]
+        others = [] if baseline in waiting else [name for name in names if name not in waiting]
+        with meanwhile(lambda: _prepare(experiment, others)):
+            training = first, _train(experiment, first, folder).losses
+            _prepare(experiment, [name for name in names if name not in others])
+            if folder:
+                keep_policy(_policy(experiment, first), folder.path / "policy")
+        results |= _regret(experiment, *training)
+    else:
+        _prepare(experiment, names)
+
+    chosen = {name: study.method(name, floor) for name in names}
+    fits = {x: study.fit(x, floor).report() for x in names if study.fits_knobs(x, floor)}
+    figures: dict[str, Figures] = {}
+    if experiment.compared:
+        found, figures = _compare(experiment, {x: chosen[x] for x in experiment.compared}, folder)
+        for name in fits.keys() & found["methods"].keys():
+            found["methods"][name]["fit"] = fits[name]
+        results |= found
+    if experiment.stressed:
+        frozen = {name: chosen[name] for name in (*experiment.stressed, baseline)}
+        results |= _stress(experiment, frozen, folder) | ({} if figures else {"fits": fits})
+
+    policies = {name: x for name, x in study.own.items() if isinstance(x, Policy)}
+    policies |= {name: _policy(experiment, name) for name in names if study.recipe(name).trainable}
+    results["learned"] = [name for name in names if name in policies or name in fits]
+    who = experiment.days.evaluation[0].advertisers.names
+    result = Comparison(results, figures, who, training, policies, command)
+    if folder:
+        if figures:
+            advertisers.write_table(folder.path / "advertisers.csv", figures, who)
+        for name, draw in result.plots().items():
+            plots.save(draw(), folder.path / f"{name}.png")
+    return result

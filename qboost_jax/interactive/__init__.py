@@ -1,1 +1,0 @@
-"""One call that compares methods, and a result for a notebook."""

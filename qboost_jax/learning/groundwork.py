@@ -1,0 +1,172 @@
+"""A market, its training days and the settings of learning, with what methods share of them."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from qboost_jax.boosts.dual import Descent, dual
+from qboost_jax.boosts.knobs import Knobs
+from qboost_jax.boosts.qboost import PROJECTIONS
+from qboost_jax.boosts.ramp import RampKnobs
+from qboost_jax.boosts.resolve import Outlook, resolve
+from qboost_jax.boosts.uniform import no_boost
+from qboost_jax.errors import InputError
+from qboost_jax.learning import scenarios, training
+from qboost_jax.learning.algorithm1 import OPTIMISERS, Algorithm1
+from qboost_jax.learning.bench import Bench
+from qboost_jax.learning.budget_learner import BudgetLearner
+from qboost_jax.learning.learner import Learner, Schedule
+from qboost_jax.learning.online import OnlineLearner
+from qboost_jax.learning.search import trial_days
+from qboost_jax.learning.tunable import Fit
+from qboost_jax.learning.wide_learner import WideLearner
+from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
+from qboost_jax.market.populations import deal
+from qboost_jax.market.rules import Market
+from qboost_jax.market.traffic import Day
+from qboost_jax.support.settings import POSITIVE, Passed, between, fields_from, rule, setting
+from qboost_jax.support.threads import once
+from qboost_jax.theory.ogd import ogd_step_size, ogd_temperature
+
+_PROFILE_DAYS = 100
+_FIT_DAYS, _FIT_ENTRIES = 16, 150_000_000
+#: The margin in many markets, in standard errors: over 1, since several limits bind at once.
+_CAUTION = 1.5
+_DESCENTS = tuple(itertools.product((0.004, 0.008, 0.016, 0.032), (0.7, 0.85, 1.0)))
+#: With candidate lists budgets are smaller and wins rarer, so the best can lie further out.
+_WIDE_DESCENTS = tuple(itertools.product((0.008, 0.016, 0.032, 0.064), (0.4, 0.55, 0.7, 0.85, 1.0)))
+_HORIZONS, _OVERRATINGS = (0.0, 0.02, 0.05, 0.1, 0.3, 1.0), (1.0, 1.04, 1.08, 1.12)
+
+_fitting = functools.partial(setting, passed_on=Passed.TO_STRESS)
+
+
+def traffic_profile(days: Iterable[Day]) -> np.ndarray:
+    """The share of impressions gone by at each tick boundary, over `days`."""
+    counts = np.sum([day.counts for day in days], axis=0)
+    return (np.append(0, counts.cumsum()) / counts.sum()).astype(np.float32)
+
+
+@dataclasses.dataclass
+class Groundwork:
+    """Its settings are flags and keywords too. `packer` packs days that studies are to share."""
+
+    market: Market
+    days: Sequence[Day]
+    learning_rate: float = setting(3e-3, "At the start of training.", POSITIVE)
+    tau_start: float = setting(0.5, "Soft-max temperature at first, relative to a bid.", POSITIVE)
+    tau_end: float = setting(0.1, "Soft-max temperature at the end.", POSITIVE)
+    gradient_impressions: int = setting(256, "Of a tick that carry gradient; 0 is all.", between(0))
+    fit_days: int | None = _fitting(
+        None, "The last training days, to search on; by default 16, or what fits 600 MB.",
+        between(1), kind=int,
+    )  # fmt: skip
+    # A reserve of exactly the value would turn truthful bids away by rounding.
+    max_reserve: float = _fitting(
+        0.999, "Highest fitted reserve, as a share of value; 0 for none.", between(0, 1)
+    )
+    layout: Layout = DEFAULT_LAYOUT
+    max_cost_rise: float | None = _fitting(
+        None, "Share by which fitted methods may raise the baseline's cost per conversion.",
+        rule(lambda x: -1 < x <= 2, "a share above -1 and up to 2, such as 0.05"), kind=float,
+    )  # fmt: skip
+    literal_tau: float | None = setting(
+        None, "That of qboost_literal, in money; by default T^(-1/3).", POSITIVE, kind=float
+    )
+    packer: training.Packer | None = None
+    trials: int = _fitting(36, "Knobs that the search tries, for every fitted method.", between(1))
+    optimiser: str = setting("adam", "Of qboost.", choices=tuple(OPTIMISERS))
+    projection: str = setting(
+        PROJECTIONS[0], "That makes qboost's boosts c-competitive.", choices=PROJECTIONS,
+        passed_on=Passed.ALWAYS,
+    )  # fmt: skip
+    boost_cap: float | None = setting(
+        None, "On the Euclidean projection's boosts, relative to a bid.", POSITIVE, kind=float,
+        passed_on=Passed.ALWAYS,
+    )  # fmt: skip
+    schedule: str = setting(
+        "cosine", "`theorem` gives qboost Theorem 3's step size and τ = T^(-1/3), in place of "
+        "--learning_rate and the two --tau flags.", choices=("cosine", "theorem"),
+    )  # fmt: skip
+
+    def __post_init__(self) -> None:
+        fields_from(Groundwork, vars(self))
+
+    def learner_for(self, trainable: Algorithm1 | BudgetLearner) -> Learner:
+        if isinstance(trainable, BudgetLearner):
+            return WideLearner(trainable) if self.days and self.days[0].candidates else trainable
+        algorithm = trainable.under(vars(self))
+        if algorithm.scales.literal:
+            return OnlineLearner(algorithm)
+        return OnlineLearner(algorithm, self.gradient_impressions, self.schedule == "theorem")
+
+    def schedule_for(self, trainable: Algorithm1 | BudgetLearner) -> Schedule:
+        """One update for each tick of the days."""
+        if not self.days:
+            raise InputError("training needs at least one day")
+        first = self.days[0]
+        updates = len(self.days) * len(first.counts)
+        tau = float(ogd_temperature(updates))
+        if isinstance(trainable, Algorithm1) and trainable.scales.literal:
+            return Schedule(updates, self.learning_rate, *[self.literal_tau or tau] * 2)
+        if isinstance(trainable, BudgetLearner) or self.schedule == "cosine":
+            return Schedule(updates, self.learning_rate, self.tau_start, self.tau_end)
+        if self.boost_cap is None:
+            raise InputError("--schedule=theorem needs --boost_cap: its step is set by a diameter")
+        diameter = self.boost_cap * max(first.entries / first.counts.sum() - 1, 1) ** 0.5
+        return Schedule(updates, float(ogd_step_size(updates, diameter, tau)), tau, tau)
+
+    @once
+    def bench(self) -> Bench:
+        if not self.days:
+            raise InputError(
+                "fitting a method needs training days; with a log, leave a period out of eval_days"
+            )
+        count = self.fit_days or int(np.clip(_FIT_ENTRIES // self.days[-1].entries, 1, _FIT_DAYS))
+        distinct = {day.name: day for day in self.days[-count:]}
+        return Bench([self.market], [pack(day, self.layout) for day in distinct.values()])
+
+    @once
+    def variants(self) -> dict[str, Market]:
+        """The other markets that robust methods are fitted in."""
+        populations = functools.partial(deal, earlier_day=self.days[0], make=scenarios.strategy)
+        suited = scenarios.suited(scenarios.FITTING, self.days[0])
+        return scenarios.markets(suited, self.market, populations)
+
+    @once
+    def robust_bench(self) -> Bench:
+        days, variants = self.bench.days, self.variants
+        discounts = [0.0, *(scenarios.DISCOUNTS.get(key, 0.0) for key in variants)]
+        return Bench([self.market, *variants.values()], days, _CAUTION, discounts)
+
+    @property
+    def bid_unit(self) -> float:
+        """The multiple of value that is as large as a truthful bid."""
+        return 1.0 if self.market.money_units else float(np.mean(self.bench.days[0].terms.cpas))
+
+    @once
+    def descent(self) -> Descent:
+        """The step size and starting multiplier with which `dual` gives the most welfare."""
+        grid = _WIDE_DESCENTS if self.bench.days[0].day.candidates else _DESCENTS
+        profile = jnp.asarray(traffic_profile(self.days[:_PROFILE_DAYS]))
+        knobs = Knobs(strength=32 * self.bid_unit)
+        return max(
+            (Descent(profile, *each) for each in grid),
+            key=lambda descent: self.bench.play(dual(descent, knobs))[0].welfare.sum(),
+        )
+
+    @once
+    def outlook(self) -> Outlook:
+        """`resolve`'s own two settings, one after the other, for the most welfare."""
+        bench = self.robust_bench
+
+        def welfare(outlook: Outlook) -> float:
+            method = resolve(self.descent, outlook, self.market.auction, RampKnobs())
+            return Fit(outlook, bench.compare(method, no_boost(), trial_days(bench))).welfare
+
+        has_horizon = self.days[0].candidates is None
+        horizon, _ = max(map(Outlook, _HORIZONS), key=welfare) if has_horizon else Outlook()
+        return max((Outlook(horizon, factor) for factor in _OVERRATINGS), key=welfare)

@@ -1,0 +1,206 @@
+"""Every method as one record: how it is built, what is trained, and what is searched.
+
+A built-in name that ends in `_v` is the value-only variant.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import numpy as np
+
+from qboost_jax.boosts import uniform
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.boosts.bsp_am import bsp_am
+from qboost_jax.boosts.dual import dual
+from qboost_jax.boosts.knobs import Knobs
+from qboost_jax.boosts.msvv import msvv
+from qboost_jax.boosts.myerson import myerson
+from qboost_jax.boosts.qboost import Scales
+from qboost_jax.boosts.ramp import RampKnobs, first_price
+from qboost_jax.boosts.resolve import resolve
+from qboost_jax.errors import InputError
+from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.learning.budget_learner import BudgetLearner, RobustLearner
+from qboost_jax.learning.groundwork import Groundwork
+from qboost_jax.learning.tunable import Limits, Range, Tunable
+
+NO_BOOST = "no_boost"
+#: Stand beside every method that `train` trains.
+BASELINES = (NO_BOOST, "uniform", "uniform_c")
+#: Of a robust method that is given none. Its rule would go flat, and shading bidders stop paying.
+ROBUST_FLOOR = 0.95
+
+#: Makes a method from its knobs, as a `Knobs` or `RampKnobs`.
+Build: TypeAlias = Callable[[Any], BoostMethod]
+
+_NETWORK_UNIT = 1 / 32  # A trained network's boosts are some tens of times a bid.
+_OFFSET = 0.2  # Strength is searched on a log scale, shifted so that it reaches 0.
+_STRONGEST = 512.0
+_STRENGTHS, _RESERVES = (0.5, 4.0, 32.0), ((0.0, 0.0), (0.5, 1.0), (0.9, 0.0), (1.0, 1.0))
+_CURVE = (1 / 32, 1 / 8, 0.25, 0.5, 2.0, 8.0, 128.0)
+_RAMP_RANGES = {
+    "strength": Range(0, _STRONGEST, 0.6, _OFFSET), "knee": Range(0.5, 4, 0.12),
+    "soft_floor": Range(0, 4, 0.15), "firm_free": Range(0, 1, 0.07), "eased_free": Range(0, 1, 0.2),
+    "firm_below": Range(0.4, 1.2, 0.03), "blend": Range(0, 1, 0.08),
+}  # fmt: skip
+#: The second suits a μ with no allowance for errors. The rest are ever gentler, and cheaper.
+_RAMP_STARTS = (
+    RampKnobs(),
+    RampKnobs(firm_free=0.08, blend=0.32),
+    RampKnobs(4.0, 1.3, 0.7, 0.0, 0.2, blend=0.2),
+    RampKnobs(2.0, 1.5, 1.15, 0.0, 0.2),
+    RampKnobs(0.5, 1.2, 0.6, 0.0, 0.3, blend=0.2),
+    RampKnobs(0.15, 1.2, 0.5, 0.0, 0.3, blend=0.1),
+)
+
+
+def _with_reserves(build: Build, unit: float, max_reserve: float) -> Tunable:
+    """`unit` is the strength at which the boosts are about as large as a truthful bid."""
+    ranges = {
+        "strength": Range(0, _STRONGEST * unit, 1, _OFFSET * unit),
+        "reserve": Range(0, max_reserve, 0.2),
+        "blend": Range(0, float(max_reserve > 0), 0.5),
+    }
+    grid = itertools.product(_STRENGTHS, _RESERVES)
+    starts = [Knobs(strength * unit, *reserve)._asdict() for strength, reserve in grid]
+    off = Knobs(strength=0.0)._asdict()
+    curve = [Knobs(strength * unit)._asdict() for strength in _CURVE]
+    return Tunable(lambda **knobs: build(Knobs(**knobs)), ranges, starts, off=off, curve=curve)
+
+
+def _plain(work: Groundwork, build: Build) -> Tunable:
+    return _with_reserves(build, work.bid_unit, work.max_reserve)
+
+
+def _of_network(work: Groundwork, build: Build) -> Tunable:
+    return _with_reserves(build, _NETWORK_UNIT, work.max_reserve)
+
+
+def _ramp(
+    work: Groundwork, build: Build, stand_in: Build | None = None, **ranges: Range
+) -> Tunable:
+    return Tunable(
+        lambda **knobs: build(RampKnobs(**knobs)),
+        _RAMP_RANGES | ranges,
+        [start._asdict() for start in _RAMP_STARTS],
+        robust=True,
+        off=RampKnobs(strength=0.0, soft_floor=0.0)._asdict(),
+        stand_in=stand_in and (lambda **knobs: stand_in(RampKnobs(**knobs))),
+    )
+
+
+def _planned_ramp(work: Groundwork, build: Build, **ranges: Range) -> Tunable:
+    """With very many advertisers planning takes longer than the auctions, so `dual` stands in."""
+
+    def stand_in(knobs: RampKnobs) -> BoostMethod:
+        return dual(work.descent, knobs).replace(uses_quality=build(knobs).uses_quality)
+
+    return _ramp(work, build, stand_in if work.bench.days[0].day.candidates else None, **ranges)
+
+
+def _truthful_ramp(work: Groundwork, build: Build) -> Tunable:
+    return _planned_ramp(work, build, soft_floor=Range(0, 0))
+
+
+class Recipe(NamedTuple):
+    """How a method comes to be.
+
+    Attributes:
+      fixed: gives a method that needs no training days.
+      trainable: its network. Methods whose networks are equal share one training.
+      build: makes a method without a network, from a `Groundwork` and its knobs.
+      search: gives its `Tunable`, from a `Groundwork` and a `Build`.
+      only_for_limits: without a limit, the network keeps its own output and has no reserves.
+      reads_eta: η, through `c`, can change what it does.
+      name: if it is built in.
+    """
+
+    fixed: Callable[[], BoostMethod] | None = None
+    trainable: Algorithm1 | BudgetLearner | None = None
+    build: Callable[[Groundwork, Any], BoostMethod] | None = None
+    search: Callable[[Groundwork, Build], Tunable] | None = None
+    only_for_limits: bool = False
+    reads_eta: bool = True
+    uses_quality: bool = True
+    name: str | None = None
+
+    def is_fitted(self, limits: Limits) -> bool:
+        return self.search is not None and not (self.only_for_limits and limits == Limits())
+
+    def tunable(self, work: Groundwork, trained: BoostMethod | None) -> Tunable:
+        def build(knobs: Any) -> BoostMethod:  # noqa: ANN401
+            if trained is None:
+                assert self.build is not None
+                return self.build(work, knobs).replace(uses_quality=self.uses_quality)
+            knobs = jax.tree.map(np.float32, knobs)
+            return trained.replace(params=trained.params._replace(knobs=knobs))
+
+        assert self.search is not None
+        return self.search(work, build)
+
+
+def of_algorithm(algorithm: Algorithm1) -> Recipe:
+    return Recipe(trainable=algorithm, search=_of_network, only_for_limits=True)
+
+
+def _fitted(build: Callable, search: Callable) -> Recipe:
+    return Recipe(build=build, search=search, reads_eta=False)
+
+
+def _literal(projection: str) -> Recipe:
+    return of_algorithm(Algorithm1(None, None, "sgd", projection, scales=Scales(literal=True)))
+
+
+RECIPES = {
+    NO_BOOST: Recipe(uniform.no_boost, reads_eta=False),
+    "uniform": Recipe(uniform.uniform, reads_eta=False),
+    "uniform_c": Recipe(uniform.uniform_c),
+    "myerson": Recipe(myerson, reads_eta=False),
+    "bsp_am": Recipe(bsp_am, reads_eta=False),
+    "first_price": Recipe(first_price, reads_eta=False),
+    "uniform_tuned": _fitted(lambda work, knobs: uniform.uniform_tuned(knobs), _plain),
+    "dual": _fitted(lambda work, knobs: dual(work.descent, knobs), _plain),
+    "dual_robust": _fitted(lambda work, knobs: dual(work.descent, knobs), _ramp),
+    "msvv": _fitted(lambda work, knobs: msvv(knobs), _ramp),
+    "resolve": _fitted(
+        lambda work, knobs: resolve(work.descent, work.outlook, work.market.auction, knobs),
+        _planned_ramp,
+    ),
+    "qboost": of_algorithm(Algorithm1()),
+    "qboost_no_c": of_algorithm(Algorithm1(projection="none")),
+    "qboost_literal": _literal("algorithm2"),
+    "qboost_literal_no_c": _literal("none"),
+    "qboost_budget": Recipe(trainable=BudgetLearner(), search=_of_network),
+    "qboost_robust": Recipe(trainable=RobustLearner(), search=_planned_ramp),
+    "qboost_truthful": Recipe(trainable=RobustLearner(), search=_truthful_ramp),
+}
+
+
+def named(name: str) -> Recipe:
+    """Refuses an unknown method."""
+    if (base := name.removesuffix("_v")) not in RECIPES:
+        raise InputError(
+            f"unknown method {name!r}; choose from {', '.join(RECIPES)}, each with or without _v"
+        )
+    return RECIPES[base]._replace(name=name, uses_quality=base == name)
+
+
+def trainable_of(recipe: Recipe, name: str) -> Algorithm1 | BudgetLearner:
+    """Refuses a method without a network."""
+    if recipe.trainable is None:
+        ours = ", ".join(key for key, each in RECIPES.items() if each.trainable)
+        raise InputError(
+            f"{name} has no network to train; choose from {ours}, or a qb.Algorithm1 of your own. "
+            f"To compare it, give --methods={name}"
+        )
+    return recipe.trainable
+
+
+def baseline(name: str) -> BoostMethod:
+    """A method that needs no training days."""
+    recipe = named(name)
+    if recipe.fixed is None:
+        raise InputError(f"{name} needs training days; get it from a `Study`")
+    return recipe.fixed().replace(uses_quality=recipe.uses_quality)

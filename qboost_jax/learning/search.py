@@ -1,0 +1,141 @@
+"""The one search for any method's knobs: the most welfare within the limits, by simulation.
+
+It tries the starts. Then it fits a smooth model of merit and of each limit's slack through all
+trials so far, and tries what the model likes best near the leader, ever nearer.
+
+Where a trial on all days of all markets would be dear, it plays the last few days, and is corrected
+by an *anchor*: knobs that were also checked on all days. Only checked knobs are ever chosen.
+"""
+
+import collections
+import logging
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, TypeAlias
+
+import jax
+import numpy as np
+
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.boosts.uniform import no_boost
+from qboost_jax.errors import InputError
+from qboost_jax.learning.bench import Bench, Shares
+from qboost_jax.learning.tunable import Fit, Limits, Tunable
+
+_log = logging.getLogger(__name__)
+
+Knobs: TypeAlias = Any  # A named tuple.
+_PLAYS, _FEWEST_DAYS = 40, 3  # A trial plays about that many days over all its markets.
+_CHECKS = 4
+_WIDER = 0.002  # More slack to ask for after each failed check.
+_RADII = (3.0, 0.2)  # In steps: how far from the leader the first and the last trial look.
+_CANDIDATES, _APART = 2000, 0.1  # Those nearer to a trial than that share of the radius are dropped.
+_PENALTY, _AIM = 10.0, 0.001  # Merit given up per unit of slack that the model has under the aim.
+
+
+def trial_days(bench: Bench) -> int:
+    return max(_PLAYS // len(bench.markets), _FEWEST_DAYS)
+
+
+def _corrected(rough: Shares, rough_anchor: Shares, anchor: Shares) -> Shares:
+    """Results on a few days, moved by as much as the anchor's are from those on all days."""
+    welfare, revenue, _, cost, _ = np.subtract(rough, rough_anchor)
+    return Shares(*np.add(anchor, [welfare, revenue, revenue, cost, cost]).tolist())
+
+
+def _most_promising(places: np.ndarray, fits: Sequence[Fit], candidates: np.ndarray) -> np.ndarray:
+    """Until the trials span every knob that can move, there is no model, and any will do."""
+    from scipy.interpolate import RBFInterpolator
+
+    free = np.ptp(candidates, axis=0) > 0
+    if np.linalg.matrix_rank((places - places[0])[:, free]) < free.sum() or not free.any():
+        return candidates[0]
+    known = [[fit.merit, *fit.slacks.ravel()] for fit in fits]
+    merit, *slacks = RBFInterpolator(places[:, free], known, smoothing=1e-6)(candidates[:, free]).T
+    return candidates[np.argmax(merit + _PENALTY * np.minimum(np.min(slacks, axis=0), _AIM))]
+
+
+class _Search:
+    def __init__(self, tunable: Tunable, bench: Bench, baseline: BoostMethod, limits: Limits) -> None:
+        self.tunable, self.bench, self.baseline, self.limits = tunable, bench, baseline, limits
+        self.is_exact = len(bench.days) <= trial_days(bench) and tunable.stand_in is None
+        self.kind: Any = collections.namedtuple("Knobs", tunable.ranges)  # type: ignore[misc]
+        self.low, self.high = np.array([[*map(x.place, x[:2])] for x in tunable.ranges.values()]).T
+        self.tried: dict[Knobs, list[Shares]] = {}
+        self.checked: dict[Knobs, Fit] = {}
+
+    def at(self, place: Iterable[float]) -> Knobs:
+        return self.kind._make(x.value(p) for x, p in zip(self.tunable.ranges.values(), place, strict=True))
+
+    def place(self, knobs: Mapping[str, float]) -> list[float]:
+        ranges = self.tunable.ranges.items()
+        return [x.place(min(max(knobs[name], x.low), x.high)) for name, x in ranges]
+
+    def starts(self, trials: int) -> list[Knobs]:
+        places: Iterable = list(map(self.place, self.tunable.starts))
+        if not places:
+            from scipy.stats import qmc
+
+            spread = qmc.Halton(len(self.low), scramble=False).random(max(trials // 3 - 1, 1))
+            places = self.low + (self.high - self.low) * np.vstack([spread, spread[0] + 1])
+        return list(dict.fromkeys(map(self.at, places)))[:trials]
+
+    def play(self, knobs: Knobs, rough: bool) -> list[Shares]:
+        stand_in, given = rough and self.tunable.stand_in, knobs._asdict()
+        try:
+            method = stand_in(**given) if stand_in else self.tunable.method(given)
+            return self.bench.compare(method, self.baseline, trial_days(self.bench) * rough)
+        except InputError as error:
+            at = ", ".join(f"{name}={value:g}" for name, value in given.items())
+            raise InputError(f"in fitting, at {at}: {error}") from error
+
+    def check(self, knobs: Knobs) -> Fit:
+        if knobs not in self.checked:
+            self.checked[knobs] = Fit(knobs, self.play(knobs, rough=False), self.limits)
+        return self.checked[knobs]
+
+    def estimates(self, anchor: Knobs) -> list[Fit]:
+        """Of every trial, for all days."""
+        ends = self.tried[anchor], self.check(anchor).results
+        return [
+            Fit(knobs, rough if self.is_exact else [*map(_corrected, rough, *ends)], self.limits)
+            for knobs, rough in self.tried.items()
+        ]
+
+    def next_trial(self, fits: list[Fit], radius: float, rng: np.random.Generator) -> Knobs:
+        places = np.array([self.place(fit.knobs._asdict()) for fit in fits])
+        leader = self.place(max(fits, key=Fit.rank).knobs._asdict())
+        moves = rng.normal(0, radius / len(leader) ** 0.5, (_CANDIDATES, len(leader)))
+        near = np.clip(leader + moves, self.low, self.high)
+        gaps = np.linalg.norm(near[:, None] - places, axis=2).min(axis=1)
+        fresh = near[gaps >= min(_APART * radius, gaps.max())]
+        return self.at(_most_promising(places, fits, fresh))
+
+    def best(self, trials: int) -> Fit:
+        self.tried = {knobs: self.play(knobs, rough=True) for knobs in self.starts(trials)}
+        anchor = max(self.estimates(next(iter(self.tried))), key=Fit.rank).knobs
+        rng = np.random.default_rng(int(self.bench.markets[0].seed))
+        for radius in np.geomspace(*_RADII, trials - len(self.tried)):
+            knobs = self.next_trial(self.estimates(anchor), radius, rng)
+            self.tried[knobs] = self.play(knobs, rough=True)
+        for misses in range(_CHECKS):
+            anchor = max(self.estimates(anchor), key=lambda fit: fit.rank(misses * _WIDER)).knobs
+            if self.check(anchor).slacks.min() >= 0 or self.is_exact:
+                break
+        fits = list(self.checked.values())
+        if (off := self.tunable.off) is not None:
+            plain = no_boost().replace(uses_quality=self.tunable.method(off).uses_quality)
+            fits.insert(0, Fit(self.kind(**off), self.bench.compare(plain, self.baseline), self.limits))
+        return max(fits, key=Fit.rank)._replace(trials=len(self.tried))
+
+
+def search(
+    tunable: Tunable, bench: Bench, baseline: BoostMethod, limits: Limits, trials: int
+) -> Fit:
+    """The most merit within the limits in every market; failing that, the nearest to them."""
+    lowest = {name: each.low for name, each in tunable.ranges.items()}
+    if len({jax.tree.structure(tunable.method(lowest)) for _ in range(2)}) > 1:
+        _log.warning(
+            "a Tunable's build makes new functions, so each trial is compiled again. To be much "
+            "faster, define them once and give the knobs as the method's params"
+        )
+    return _Search(tunable, bench, baseline, limits).best(trials)
