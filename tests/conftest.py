@@ -45,7 +45,7 @@ jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 #: These go first, so that neither worker is left with one at the end.
 _LONGEST = (
     "study", "commands", "marketplace", "robust", "long_runs", "layouts", "sweeps", "tutorial",
-    "budget_boosts", "fast_paths", "guest",
+    "budget_boosts", "fast_paths", "guest", "doors", "algorithm1", "own_baseline",
 )  # fmt: skip
 
 

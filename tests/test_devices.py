@@ -64,14 +64,14 @@ def test_sharded_runs_agree_with_one_device(name, layout, job, tmp_path):
 def test_the_training_loop_lowers_for_cuda_and_tpu(name):
     market = helpers.market(qb.make_bidders("mix", helpers.day(0)))
     study, day = qb.Study(helpers.market(), helpers.days([0]), fit_days=1), pack(helpers.day(0))
-    train, steps = study.begin(name).state, _steps(study.learner(name))
+    train, (_, explorer, finish_day) = study.begin(name).state, _steps(study.learner(name))
 
     def training_block(market, train, terms, block):
-        method = steps.explorer(market, train, terms)
+        method = explorer(market, train, terms)
         state, _ = advance(
             market, method, tick.start_day(market, method, terms), None, terms, block
         )
-        return jax.tree.leaves(steps.finish(market, train, state))
+        return jax.tree.leaves(finish_day(market, train, state))
 
     lowered = export.export(jax.jit(training_block), platforms=("cuda", "tpu"))(
         market, train, day.terms, day.blocks[0]

@@ -116,3 +116,15 @@ def test_the_wheel_compares_and_reports_a_users_method_with_float64_on(installed
     job("train", *flags, f"--out_dir={tmp_path}/usual")
     wide, usual = (results(tmp_path / x)["methods"]["qboost"]["days"] for x in ("run", "usual"))
     assert wide == usual
+
+
+def test_a_short_script_changes_the_network_the_loss_the_method_and_the_baseline(
+    installed, tmp_path
+):
+    script = shutil.copy(ROOT / "examples/own_parts.py", tmp_path)
+    assert len((tmp_path / "own_parts.py").read_text().splitlines()) < 40
+    headline, table = in_project(tmp_path, installed, script).split("\n\n")
+    assert headline.startswith("Against first_price, network raises welfare")
+    rows = {line.split()[0]: line.split() for line in table.splitlines()[1:]}
+    assert list(rows) == ["network", "tuned", "first_price"]
+    assert min(float(rows[name][6]) for name in ("network", "tuned")) > 3  # Points.

@@ -9,7 +9,7 @@ from qboost_jax.boosts.network import BoostNetwork, init_network, kept_units, re
 from qboost_jax.cli.benchmarks.agreement import disagreement
 from qboost_jax.cli.benchmarks.problem import make_problem
 from qboost_jax.cli.benchmarks.timing import HAS_TORCH
-from qboost_jax.evaluation.summary import half_width, ratio
+from qboost_jax.evaluation.summary import _cost_rise, half_width, ratio
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
 
@@ -99,3 +99,27 @@ def test_intervals_by_hand():
     assert half_width([1, 2, 3]) == pytest.approx(4.3027 / 3**0.5, rel=1e-4)
     assert half_width([1]) is None
     assert ratio([2, 20, 200], [1, 10, 100]) == {"mean": 2, "ci95": 0}
+    # The residuals are -1, 0 and 1, over a mean of 2.
+    assert ratio([1, 4, 7], [1, 2, 3]) == {"mean": 2, "ci95": pytest.approx(4.3027 / 12**0.5, 1e-4)}
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("days", [3, 10, 30])
+def test_a_95_percent_interval_covers_the_truth_that_often(days):
+    """Days differ in volume by far more than two methods do on one day."""
+    rng, covered = np.random.default_rng(days), []
+
+    def row(revenue, conversions):
+        by_day = {"revenue": revenue, "conversions": conversions}
+        means = {name: x.mean() for name, x in by_day.items()}
+        return means | {"days": by_day, "cost_per_conversion": revenue.sum() / conversions.sum()}
+
+    for _ in range(3000):
+        usual, own, usual_won, won = rng.lognormal(0, 0.15, days) * rng.normal(1, 0.03, (4, days))
+        found = {
+            0.0: {"mean": np.mean(own - usual), "ci95": half_width(own - usual)},
+            1.2: ratio(1.2 * own, usual),
+            1.2 / 0.8 - 1: _cost_rise(row(120 * own, 0.8 * won), row(100 * usual, usual_won)),
+        }
+        covered.append([abs(x["mean"] - truth) <= x["ci95"] for truth, x in found.items()])
+    assert np.mean(covered, axis=0) == pytest.approx([0.95] * 3, abs=0.015)

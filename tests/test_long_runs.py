@@ -6,15 +6,22 @@ import signal
 
 import filelock
 import helpers
+import jax
+import numpy as np
 import pytest
 from helpers import ROOT, finish, results, snapshot, start, stop_when
 
 import qboost_jax as qb
+from examples import own_parts
+from qboost_jax import compat
+from qboost_jax.experiment.settings import EXPERIMENT
 from qboost_jax.logs.reader import read_log
 from qboost_jax.storage import checkpoints
 from qboost_jax.storage.run_folder import default_folder
+from qboost_jax.support.settings import Settings
 
 RUN = (*helpers.SMALL, "--train_days=24", "--checkpoint_seconds=0")
+FIGURES = ("welfare", "revenue", "optimum")
 STORED = ROOT / "tests" / "stored"
 
 
@@ -131,7 +138,7 @@ def test_the_budget_learner_and_responding_bidders_resume_exactly(tmp_path):
     assert (resumed.bidders.level == last.bidders.level).all() and last.bidders.level.any()
 
 
-@pytest.mark.parametrize("version", sorted(path.name for path in STORED.glob("format-*")))
+@pytest.mark.parametrize("version", ["format-1", "format-2"])
 def test_what_each_format_stored_still_opens(version, job, tmp_path):
     stored = shutil.copytree(STORED / version, tmp_path / version)
     flags = (f"--log={stored}/log", "--budget_scale=1", "--eval_days=2")
@@ -155,12 +162,54 @@ def test_what_each_format_stored_still_opens(version, job, tmp_path):
     assert now == then
 
 
+def test_format_2_resumes_the_published_network_and_forecasts_as_it_did(job, tmp_path):
+    """That release kept a τ in the checkpoint which it did not use."""
+    stored = shutil.copytree(STORED / "format-2/literal", tmp_path / "literal")
+    then, old = results(stored)["methods"], qb.load_policy(stored).params.weights
+    (stored / "results.json").unlink()
+    small = ("--impressions=3000", "--eval_days=501")
+    flags = ("--method=qboost_literal", "--learning_rate=0.1", "--quality_dynamics=static")
+    done = job("train", *small, *flags, "--train_days=2", f"--out_dir={stored}")
+    assert "resuming after day 1" in done.err, done.err
+    new = qb.load_policy(stored).params.weights
+    jax.tree.map(lambda *both: np.testing.assert_allclose(*both, atol=2e-5), new, old)
+
+    robust = f"--policy={STORED}/format-1/qboost_robust"
+    job("evaluate", robust, *small, "--methods=", f"--out_dir={tmp_path}/robust")
+    now = results(stored)["methods"] | results(tmp_path / "robust")["methods"]
+    for name, row in (then | results(STORED / "format-2/robust")["methods"]).items():
+        assert [now[name][x] for x in FIGURES] == pytest.approx([row[x] for x in FIGURES], rel=1e-4)
+
+
+@pytest.mark.parametrize("run", ["ogd", "own"])
+def test_what_format_3_stored_still_plays(run):
+    stored = STORED / "format-3" / run
+    policy = qb.load_policy(stored, own_parts.network)
+    now = qb.compare([], policy=policy, eval_days=501).results["methods"][policy.name]
+    then = results(stored)["methods"][policy.name]
+    assert [now[x] for x in FIGURES] == pytest.approx([then[x] for x in FIGURES], rel=1e-4)
+
+
+def test_a_resumed_run_keeps_the_policy_that_it_had_stored(job, tmp_path):
+    stored = shutil.copytree(STORED / "format-1", tmp_path / "stored") / "qboost"
+    (stored / "results.json").unlink()
+    policy = qb.load_policy(stored)
+    other = policy.params._replace(knobs=policy.params.knobs._replace(reserve=0.5))
+    shutil.rmtree(stored / "policy")
+    qb.save_policy(qb.Policy(policy.name, other, policy.settings), stored / "policy")
+    job("train", f"--log={stored}/../log", "--eval_days=2", "--train_days=2", f"--out_dir={stored}")
+    kept = [qb.load_policy(x).params.knobs.reserve for x in sorted(stored.glob("policy*"))]
+    assert kept == [0, 0.5]
+
+
 def test_a_run_from_before_a_flag_existed_keeps_its_folder_and_its_meaning(job, tmp_path):
     stored = shutil.copytree(STORED / "format-1", tmp_path / "stored")
     config = json.loads((stored / "qboost/run.json").read_text())["config"]
-    later = {**config, "value_noise": 0.0, "forecast": "exact", "max_cost_rise": None}
-    assert default_folder("train", later) == default_folder("train", config)
-    assert default_folder("train", {**later, "value_noise": 0.1}) != default_folder("train", config)
+    later = compat.later_defaults("train", Settings(EXPERIMENT, {}))
+    assert later.keys() >= {"value_noise", "baseline"} and not later.keys() & config.keys()
+    first = default_folder("train", config, {})
+    assert default_folder("train", config | later, later) == first
+    assert default_folder("train", config | later | {"value_noise": 0.1}, later) != first
     flags = (f"--log={stored}/log", "--eval_days=2", "--train_days=2", "--value_noise=0.1")
     assert "value_noise was 0.0, now 0.1" in job("train", *flags, f"--out_dir={stored}/qboost").err
 

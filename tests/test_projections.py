@@ -5,6 +5,7 @@ import pytest
 import references
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.test_util import check_grads
 from scipy import optimize
 
 import qboost_jax as qb
@@ -117,3 +118,27 @@ def test_projections_work_under_vmap_and_keep_feasible_boosts(project):
     for boosts, c in zip(batched, strengths, strict=True):
         np.testing.assert_allclose(boosts, project(raw, values, quality, c), atol=1e-5)
         np.testing.assert_allclose(boosts, project(boosts, values, quality, c), atol=1e-5)
+
+
+def test_the_euclidean_layer_ignores_absent_advertisers_and_has_the_right_gradient():
+    rng = np.random.default_rng(0)
+    raw, worth, weights = rng.uniform(0, 3, (3, 9, 40))
+    present = rng.random(raw.shape) < 0.7
+
+    def layer(residual):
+        return projections.euclidean_layer(residual, jnp.asarray(worth), 0.5, present, 2.5)
+
+    with jax.enable_x64():
+        residual = jnp.asarray(raw - 0.5 * worth)
+        for column, boosts in enumerate(np.array(layer(residual)).T):
+            rows = present[:, column]
+            r, z = worth[None, rows, column], raw[None, rows, column]
+            np.testing.assert_allclose(boosts[rows], qb.project_euclidean(z, r, 0 * r, 0.5, 2.5)[0])
+            assert not boosts[~rows].any()
+        check_grads(lambda x: (weights * layer(x)).sum(), (residual,), 1, eps=1e-7)
+
+
+def test_places_are_those_of_a_stable_sort():
+    worth = np.random.default_rng(0).integers(-3, 4, (30, 50)).astype(np.float32)
+    expected = worth.argsort(axis=0, kind="stable").argsort(axis=0)
+    np.testing.assert_array_equal(projections.places(jnp.asarray(worth)), expected)

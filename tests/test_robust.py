@@ -13,9 +13,6 @@ from helpers import ROOT, results
 import qboost_jax as qb
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.boosts.msvv import msvv
-from qboost_jax.boosts.ramp import RampKnobs
-from qboost_jax.boosts.resolve import Outlook, resolve
 from qboost_jax.boosts.uniform import uniform_tuned
 from qboost_jax.evaluation import declarations
 from qboost_jax.learning import scenarios
@@ -40,20 +37,33 @@ def test_no_learned_bidder_is_trained_or_fitted_on():
     assert scenarios.TRAINING.items() <= scenarios.FITTING.items()
 
 
-def test_the_network_beats_its_rivals_under_the_same_rule(policy):
+def test_the_network_beats_rivals_that_get_the_same_fitting(policy, monkeypatch):
+    """An untrained network has dual descent's μ, so it shows what the weights add."""
+    monkeypatch.setattr(scenarios, "FITTING", {})  # All are fitted in the one market, for speed.
     bidders = qb.make_bidders("paced", helpers.day(0))
     market = helpers.market(bidders, **WORLD, forecast="last_tick")
-    descent = policy.method.params.descent
-    methods = {
-        "qboost_robust": policy.method,
-        "resolve": resolve(descent, Outlook(), market.auction, RampKnobs()),
-        "msvv": msvv(RampKnobs()),
-        "first_price": qb.baseline("first_price"),
-        "no_boost": qb.baseline("no_boost"),
-    }
-    rows = qb.summarise(qb.evaluate(methods, market, helpers.days(range(501, 507))))
-    assert sorted(rows, key=lambda name: -rows[name]["welfare"]) == list(methods)
-    assert rows["first_price"]["surplus"] < 0.7 * rows["no_boost"]["surplus"]
+    study = qb.Study(market, helpers.days(range(8)))
+    study.adopt("qboost_robust", policy.params)
+    rivals = ("resolve", "dual_robust", "msvv")
+    methods = {name: study.method(name) for name in ("qboost_robust", *rivals, "no_boost")}
+    untrained = dataclasses.replace(study)
+    untrained.adopt("qboost_robust", study.begin("qboost_robust").state.params)
+    methods["untrained"] = untrained.method("qboost_robust")
+    rows = qb.summarise(qb.evaluate(methods, market, helpers.days(range(501, 521))), 0.95)
+    assert all(study.fit(name, None).trials == study.trials for name in rivals)
+    assert all(row["floor_held"] for row in rows.values())
+    for rival in (*rivals, "untrained"):
+        assert rows[rival]["gain_over"]["no_boost"]["mean"] > 0.03
+        lead = rows["qboost_robust"]["gain_over"][rival]
+        assert lead["mean"] > lead["ci95"], rival
+
+
+def test_first_price_takes_the_surplus_of_bidders_who_do_not_shade():
+    methods = {name: qb.baseline(name) for name in ("first_price", "no_boost")}
+    rows = qb.summarise(qb.evaluate(methods, helpers.market(**WORLD), [helpers.day()]))
+    assert rows["first_price"]["surplus"] == pytest.approx(
+        0, abs=1e-3 * rows["no_boost"]["surplus"]
+    )
 
 
 @pytest.mark.slow

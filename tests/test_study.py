@@ -89,9 +89,9 @@ def test_the_papers_setting_searches_trains_long_and_resumes(job, read_page, tmp
 @pytest.mark.parametrize(
     ("flag", "message"),
     [
-        ("--parts=all", "unknown part"),
-        ("--seeds=-1", "seed must be"),
-        ("--literal_taus=0", "positive numbers"),
+        ("--parts=all", "unknown parts"),
+        ("--seeds=-1", "seeds must be"),
+        ("--literal_taus=0", "positive number"),
         ("--literal_tau=-1", "positive number"),
         ("--eval_days=815", "for validation"),
         ("--train_days=900 --eval_days=1000", "for validation"),

@@ -12,6 +12,7 @@ from typing import NamedTuple, NoReturn
 
 from absl import app
 from absl import logging as absl_logging
+from tqdm import tqdm
 
 from qboost_jax.cli import compile_cache
 from qboost_jax.errors import InputError
@@ -36,17 +37,17 @@ def command(job: str, settings: Settings) -> str:
     return shlex.join(["qboost", job, *flags.written(given, [*settings.declared.values()])])
 
 
-class _Messages(logging.Formatter):
-    def format(self, record: logging.LogRecord) -> str:
-        return "warning: " * (record.levelno >= logging.WARNING) + record.getMessage()
+class _Messages(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        kind = "warning: " * (record.levelno >= logging.WARNING)
+        tqdm.write(f"{kind}{record.getMessage()}\n", sys.stderr, end="")  # Above any bars.
 
 
 @contextlib.contextmanager
 def _speaking() -> Iterator[None]:
     """Puts the package's messages and progress on standard error, which leaves tables alone."""
-    logger, handler = logging.getLogger("qboost_jax"), logging.StreamHandler()
+    logger, handler = logging.getLogger("qboost_jax"), _Messages()
     level = logger.level
-    handler.setFormatter(_Messages())
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     try:

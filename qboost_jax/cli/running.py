@@ -21,7 +21,7 @@ def run(job: str, settings: Settings) -> None:
     with output(job, settings, experiment.config) as folder:
         if (results := folder.finished(*fields)) is None:
             results = runner.run(experiment, again, folder).results
-            for kind, text in cautions.of(results):
+            for kind, text in cautions.of(results | {"seen_days": ()}):  # Those were said first.
                 _log.info("%s: %s", kind, text)
         folder.finish(results, again)
     parts = [table.plain() for table in tables.of_results(results)]

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from qboost_jax.auction.clearing import MAX_SLOTS, PRICINGS, Auction, run_slots, usual_weights
-from qboost_jax.logs.reader import Log, Sales
+from qboost_jax.logs.reader import Log, Winners
 from qboost_jax.market.traffic import Day, Requests
 from qboost_jax.support.precision import in_float32
 
@@ -81,23 +81,23 @@ def _sampled(day: Day, stride: int, width: int) -> Iterator[_Sample]:
             )
 
 
-def _thinned(log: Log) -> tuple[_Sample, Sales]:
+def _thinned(log: Log) -> tuple[_Sample, Winners]:
     """The sales' impressions count through the sample."""
     first = next(iter(log.days.values()))
     width = len(first.candidates.lengths) - 1 if first.candidates else len(first.advertisers.names)
     total = sum(int(day.counts.sum()) for day in log.days.values())
     stride = -(-total // min(_MOST_REQUESTS, _MOST_ENTRIES // width))
     samples: list[_Sample] = []
-    sales: list[Sales] = []
+    sales: list[Winners] = []
     before = 0
     for name, day in log.days.items():
         samples += _sampled(day, stride, width)
         sold = log.sales[name]()
-        sold = Sales._make(field[sold.impressions % stride == 0] for field in sold)
+        sold = Winners._make(field[sold.impressions % stride == 0] for field in sold)
         sales.append(sold._replace(impressions=before + sold.impressions // stride))
         before += -(-int(day.counts.sum()) // stride)
     sample = _Sample._make(map(np.concatenate, zip(*samples, strict=True)))
-    return sample, Sales._make(map(np.concatenate, zip(*sales, strict=True)))
+    return sample, Winners._make(map(np.concatenate, zip(*sales, strict=True)))
 
 
 @in_float32
@@ -106,7 +106,7 @@ def _cleared(bids: jax.Array, quality: jax.Array, auction: Auction) -> tuple[jax
     return run_slots(bids, quality, 0 * quality, auction)
 
 
-def _fit(sample: _Sample, logged: Sales, auction: Auction, xi: float) -> Fit:
+def _fit(sample: _Sample, logged: Winners, auction: Auction, xi: float) -> Fit:
     places, prices = map(np.asarray, _cleared(sample.bids, xi * sample.quality, auction))
     winners = np.where(places < 0, -1, np.take_along_axis(sample.advertisers, places, axis=1))
     same = winners[logged.impressions] == logged.advertisers[:, None]  # [sales, slots]

@@ -23,6 +23,7 @@ from qboost_jax.learning.methods import BASELINES, NO_BOOST
 from qboost_jax.market.blocks import Layout
 from qboost_jax.market.populations import check_names, names_in
 from qboost_jax.market.rules import market_of
+from qboost_jax.reports import cautions
 from qboost_jax.serving.policy import Policy
 from qboost_jax.storage import run_folder
 from qboost_jax.storage.policies import load_policy
@@ -44,6 +45,7 @@ class Experiment:
     Attributes:
       config: what makes the run the one that it is.
       compared, stressed: the methods that play the evaluation days, and the stress test.
+      names: all of those, and the baseline.
       bidders: a user's own, by name.
     """
 
@@ -53,6 +55,7 @@ class Experiment:
     study: Study
     compared: list[str]
     stressed: list[str]
+    names: list[str]
     bidders: Mapping[str, Bidder]
     mesh: Mesh | None
 
@@ -149,10 +152,8 @@ def set_up(
     check_names(population, own.bidders)
     if policy := _policy(settings, own):
         settings = inherit(settings, policy, job == "stress")
-    settings, layout = (
-        split.sized(settings),
-        Layout(settings.chunk, None if job == "sweep" else mesh),
-    )
+    settings = split.sized(settings)
+    layout = Layout(settings.chunk, None if job == "sweep" else mesh)  # A sweep shards its cells.
     study = Study(
         market_of(settings, cpa()), (), **fields_from(Study, settings), layout=layout,
         baseline_floor=settings.revenue_floor, own=dict(own.methods),
@@ -170,6 +171,8 @@ def set_up(
             _log.warning("the policy %s was trained in %s units", each.name, units)
 
     days = _split(settings, study, names, policies)
+    if days.seen:
+        _log.warning(cautions.of_seen(days.seen))
     population_name, bidder = _bidders(settings, days, own)
     settings = settings.replace(bidders=population_name)
     study.market, study.days = market_of(settings, bidder), days.train
@@ -184,4 +187,4 @@ def set_up(
     for name in filter(study.needs_training, names):
         study.schedule_for(methods.trainable_of(study.recipe(name), name))
     own.try_out(study, days.evaluation[0], names)
-    return Experiment(settings, config, days, study, compared, stressed, own.bidders, mesh)
+    return Experiment(settings, config, days, study, compared, stressed, names, own.bidders, mesh)

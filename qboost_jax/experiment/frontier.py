@@ -11,7 +11,7 @@ from qboost_jax.experiment.study import Study
 _KEPT = ("welfare", "efficiency", "revenue", "revenue_share", "floor_held")
 
 
-class Point(NamedTuple):
+class Mark(NamedTuple):
     """A method fitted to one floor, or run at one strength without reserves."""
 
     curve: str  # `floors` or `no_reserves`
@@ -24,30 +24,30 @@ class Point(NamedTuple):
         return f"{self.name} ({self.curve} {self.setting})"
 
 
-def points(study: Study, name: str, floors: Sequence[float]) -> Iterator[Point]:
+def marks(study: Study, name: str, floors: Sequence[float]) -> Iterator[Mark]:
     """Nothing for the baseline, or for a method that has no knobs."""
     if floors and study.fits_knobs(name, floors[0]) and name != study.baseline_name:
         for floor in dict.fromkeys(floors):
-            yield Point("floors", name, floor, study.method(name, floor))
+            yield Mark("floors", name, floor, study.method(name, floor))
         tunable = study.tunable(name)
         for knobs in tunable.curve:
-            yield Point("no_reserves", name, knobs["strength"], tunable.method(knobs))
+            yield Mark("no_reserves", name, knobs["strength"], tunable.method(knobs))
 
 
 def curves(
-    study: Study, played: Sequence[Point], scores: Mapping[str, Sequence[DayScore]]
+    study: Study, played: Sequence[Mark], scores: Mapping[str, Sequence[DayScore]]
 ) -> dict[str, dict[str, list[Row]]]:
-    """The points' results by curve and method. `scores` holds their labels and the baseline."""
+    """The marks' results by curve and method. `scores` holds their labels and the baseline."""
     found: dict[str, dict[str, list[Row]]] = {"floors": {}, "no_reserves": {}}
-    for point in played:
-        floor, baseline = point.setting if point.curve == "floors" else None, study.baseline_name
-        both = {key: scores[key] for key in (point.label, baseline)}
-        row = summarise(both, floor, baseline=baseline)[point.label]
+    for mark in played:
+        floor, baseline = mark.setting if mark.curve == "floors" else None, study.baseline_name
+        both = {key: scores[key] for key in (mark.label, baseline)}
+        row = summarise(both, floor, baseline=baseline)[mark.label]
         how: Row = (
-            {"strength": point.setting}
+            {"strength": mark.setting}
             if floor is None
-            else {"fit": study.fit(point.name, floor).report()}
+            else {"fit": study.fit(mark.name, floor).report()}
         )
         kept = {key: row[key] for key in _KEPT if key in row}
-        found[point.curve].setdefault(point.name, []).append(kept | how)
+        found[mark.curve].setdefault(mark.name, []).append(kept | how)
     return found

@@ -28,11 +28,7 @@ class GridScorer:
     """Cells share packed days, optima, and the fits and results of methods that ignore η."""
 
     def __init__(
-        self,
-        study: Study,
-        days: Sequence[Day],
-        names: Sequence[str],
-        floors: Sequence[float | None],
+        self, study: Study, days: Sequence[Day], names: list[str], floors: list[float | None]
     ) -> None:
         self.study, self.days, self.names, self.floors = study, days, names, floors
         steers = study.recipe(study.baseline).reads_eta  # It then moves every fit.
@@ -59,9 +55,8 @@ class GridScorer:
         chosen = {label: cell.method(*key) for key, label in labels.items()}
         if not chosen:
             return {}
-        alike = point._replace(
-            eta=0, value_noise=0, value_bias=0
-        )  # The optimum reads none of them.
+        # Cells that differ only in what the optimum does not read share it.
+        alike = point._replace(eta=0, value_noise=0, value_bias=0)
         optima = self._optima.get(alike, lambda: [Memo() for _ in self.days])
         scores = evaluate(chosen, cell.market, self._packed, cell.layout, optima=optima)
         return {key: scores[label] for key, label in labels.items()}

@@ -66,17 +66,15 @@ def _train(experiment: Experiment, name: str, folder: Folder | None) -> Progress
 def _prepare(experiment: Experiment, names: Sequence[str]) -> None:
     """Trains and fits side by side, for the floor and then for the frontier's."""
     study, settings = experiment.study, experiment.settings
+    more_floors = settings.frontier_floors if experiment.compared else ()
 
     def one(name: str) -> None:
         if study.needs_training(name):
             with progress(f"training {name}", len(study.days)) as advance:
                 study.trained(name, advance)
-        floors = (settings.revenue_floor, *settings.frontier_floors * (name in experiment.compared))
-        for floor in dict.fromkeys(floors):
+        for floor in dict.fromkeys((settings.revenue_floor, *more_floors)):
             if study.fits_knobs(name, floor):
-                _log.info(
-                    "fitting %s%s", name, "" if floor is None else f" for a floor of {floor:g}"
-                )
+                _log.info(f"fitting {name}" + (f" for a floor of {floor:g}" if floor else ""))
                 study.fit(name, floor)
 
     # Training cannot be split, so it starts first.
@@ -95,11 +93,11 @@ def _compare(
 ) -> tuple[dict[str, Any], dict[str, Figures]]:
     study, settings, days = experiment.study, experiment.settings, experiment.days.evaluation
     floors = settings.frontier_floors
-    points = [point for name in chosen for point in frontier.points(study, name, floors)]
+    marks = [mark for name in chosen for mark in frontier.marks(study, name, floors)]
     # Logged bids do not react, so each method plays again under another label.
     again = {x: f"{x} with {REACTING} bidders" for x in chosen if study.market.bidder.logged}
     reacting = study.market.replace(bidder=by_rule(REACTING, experiment.days.earlier))
-    played = {**chosen, **{point.label: point.method for point in points}}
+    played = {**chosen, **{mark.label: mark.method for mark in marks}}
     played |= {label: chosen[name] for name, label in again.items()}
     with contextlib.ExitStack() as stack:
         writers = {}
@@ -128,7 +126,7 @@ def _compare(
 
     results = {
         "methods": rows({name: name for name in chosen}),
-        "frontier": frontier.curves(study, points, scores),
+        "frontier": frontier.curves(study, marks, scores),
         **({"advertisers": list(who)} if is_listed else {}),
         **({REACTING: rows(again)} if again else {}),
     }
@@ -177,8 +175,7 @@ def run(experiment: Experiment, command: str, folder: Folder | None = None) -> C
     Those are of the first method that has a network to train.
     """
     study, floor = experiment.study, experiment.settings.revenue_floor
-    baseline = study.baseline_name
-    names = list(dict.fromkeys((*experiment.compared, *experiment.stressed, baseline)))
+    names, baseline = experiment.names, study.baseline_name
     results, training = experiment.provenance, None
     if first := next(filter(study.needs_training, names), None):
         waiting = [name for name in names if study.shares_network(name, first)]

@@ -9,7 +9,6 @@ from qboost_jax.experiment.study import Study
 from qboost_jax.learning import training
 from qboost_jax.learning.training import Progress
 from qboost_jax.market import cells
-from qboost_jax.support import pytrees
 from qboost_jax.support.tuning import on_cpu
 
 _BATCH_BYTES = 2**29
@@ -50,9 +49,3 @@ def train_stack(
         settings = cells.spread([study.settings(name) for study in padded], mesh)
         start = training.begin(learner, market, first.days, settings)
     return training.train_days(learner, market, first.days, start, first.layout, others)
-
-
-def unstack(progress: Progress, count: int) -> list[Progress]:
-    """Of the first `count` cells, on the host."""
-    whole = cells.to_host(progress)
-    return [pytrees.take(whole, index) for index in range(count)]

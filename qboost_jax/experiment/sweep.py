@@ -5,7 +5,6 @@ import dataclasses
 import itertools
 import time
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol
 
 import jax
 import numpy as np
@@ -19,27 +18,12 @@ from qboost_jax.experiment.grid_scores import FIGURES, GridScorer
 from qboost_jax.experiment.study import Entry, Study, name_in
 from qboost_jax.learning.methods import BASELINES, NO_BOOST
 from qboost_jax.learning.training import Progress
+from qboost_jax.market.cells import to_host
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
-from qboost_jax.support import threads
+from qboost_jax.storage.sweep_parts import SweepParts
+from qboost_jax.support import pytrees, threads
 from qboost_jax.support.tuning import on_cpu
-
-
-class Keeper(Protocol):
-    """Holds what a sweep has done so far, so that it can resume."""
-
-    @property
-    def every_seconds(self) -> float: ...
-
-    def figures(self, point: tuple) -> np.ndarray | None: ...
-
-    def keep_figures(self, point: tuple, figures: np.ndarray) -> None: ...
-
-    def days_done(self, point: tuple) -> int: ...
-
-    def progress(self, point: tuple, fresh: Progress) -> Progress: ...
-
-    def keep_progress(self, point: tuple, progress: Progress) -> None: ...
 
 
 @dataclasses.dataclass
@@ -49,7 +33,7 @@ class _Sweep:
     scorer: GridScorer
     mesh: Mesh | None
     vectorise: bool | None
-    keeper: Keeper | None
+    keeper: SweepParts | None
     on_day: Callable[[int], None]
     figures: dict[Point, np.ndarray] = dataclasses.field(default_factory=dict)
 
@@ -65,7 +49,8 @@ class _Sweep:
             return done
 
         def keep(progress: Progress) -> list[Progress]:
-            each = stacks.unstack(progress, len(studies))
+            whole = to_host(progress)
+            each = [pytrees.take(whole, index) for index in range(len(studies))]
             for point, own in zip(studies, each, strict=True) if keeper else ():
                 keeper.keep_progress(point, own)  # type: ignore[union-attr]
             return each
@@ -154,7 +139,7 @@ def sweep(
     mesh: Mesh | None = None,
     vectorise: bool | None = None,
     on_day: Callable[[int], None] = lambda cells: None,
-    keeper: Keeper | None = None,
+    keeper: SweepParts | None = None,
     own: Mapping[str, Entry] | None = None,
     **axes: Sequence[float],
 ) -> list[Row]:

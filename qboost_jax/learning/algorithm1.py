@@ -1,7 +1,6 @@
 """The paper's Algorithm 1, with each part as an argument. Numbers are the lines of its listing."""
 
 import dataclasses
-import functools
 import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -70,7 +69,7 @@ class Algorithm1:
         lots, bids = cleared.lots, jnp.where(cleared.active, cleared.bids, jnp.nan)
         boosts = self.boosts(weights, context, lots, dropout)
         played = (lots.values.T, bids.T, lots.quality.T, boosts.T, tau, auction)
-        return self._loss(context, lots)(*played), soft_welfare(*played)  # 10–11: L_t
+        return self._loss(context, lots, *played), soft_welfare(*played)  # 10–11: L_t
 
     def update(
         self, state: TrainState, gradient: Tree, loss: jax.Array, rate: jax.Array
@@ -115,8 +114,10 @@ class Algorithm1:
             return self.optimiser
         return at_rate(OPTIMISERS[self.optimiser or "adam"], rate)
 
-    def _loss(self, context: Context, lots: Lots) -> Callable[..., jax.Array]:
-        if self.loss and "headroom" in inspect.signature(self.loss).parameters:
-            room = jnp.broadcast_to(lots.of(headroom(context)), lots.values.shape)
-            return functools.partial(self.loss, headroom=room.T)
-        return self.loss or welfare_loss
+    def _loss(self, context: Context, lots: Lots, *played: Any) -> jax.Array:  # noqa: ANN401
+        loss, more = self.loss or welfare_loss, {}
+        if "headroom" in inspect.signature(loss).parameters:
+            more["headroom"] = jnp.broadcast_to(lots.of(headroom(context)), lots.values.shape).T
+        if (found := loss(*played, **more)) is None or jnp.shape(found):
+            raise InputError("a loss must return one number: a sum over the impressions")
+        return found

@@ -77,7 +77,7 @@ class Groundwork:
         None, "That of qboost_literal, in money; by default T^(-1/3).", POSITIVE, kind=float
     )
     packer: training.Packer | None = None
-    trials: int = _fitting(36, "Knobs that the search tries, for every fitted method.", between(1))
+    trials: int = _fitting(48, "Knobs that the search tries, for every fitted method.", between(1))
     optimiser: str = setting("adam", "Of qboost.", choices=tuple(OPTIMISERS))
     projection: str = setting(
         PROJECTIONS[0], "That makes qboost's boosts c-competitive.", choices=PROJECTIONS,

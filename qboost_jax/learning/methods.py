@@ -38,7 +38,7 @@ Build: TypeAlias = Callable[[Any], BoostMethod]
 _NETWORK_UNIT = 1 / 32  # A trained network's boosts are some tens of times a bid.
 _OFFSET = 0.2  # Strength is searched on a log scale, shifted so that it reaches 0.
 _STRONGEST = 512.0
-_STRENGTHS, _RESERVES = (0.5, 4.0, 32.0), ((0.0, 0.0), (0.5, 1.0), (0.9, 0.0), (1.0, 1.0))
+_STRENGTHS, _RESERVES = (0.5, 4.0, 32.0, 256.0), ((0, 0), (0.5, 1), (0.9, 0), (1, 1))
 _CURVE = (1 / 32, 1 / 8, 0.25, 0.5, 2.0, 8.0, 128.0)
 _RAMP_RANGES = {
     "strength": Range(0, _STRONGEST, 0.6, _OFFSET), "knee": Range(0.5, 4, 0.12),
@@ -63,7 +63,7 @@ def _with_reserves(build: Build, unit: float, max_reserve: float) -> Tunable:
         "reserve": Range(0, max_reserve, 0.2),
         "blend": Range(0, float(max_reserve > 0), 0.5),
     }
-    grid = itertools.product(_STRENGTHS, _RESERVES)
+    grid = [(0, (0.6, 1)), *itertools.product(_STRENGTHS, _RESERVES)]
     starts = [Knobs(strength * unit, *reserve)._asdict() for strength, reserve in grid]
     off = Knobs(strength=0.0)._asdict()
     curve = [Knobs(strength * unit)._asdict() for strength in _CURVE]

@@ -28,7 +28,10 @@ _PLAYS, _FEWEST_DAYS = 40, 3  # A trial plays about that many days over all its 
 _CHECKS = 4
 _WIDER = 0.002  # More slack to ask for after each failed check.
 _RADII = (3.0, 0.2)  # In steps: how far from the leader the first and the last trial look.
-_CANDIDATES, _APART = 2000, 0.1  # Those nearer to a trial than that share of the radius are dropped.
+_CANDIDATES, _APART = (
+    2000,
+    0.1,
+)  # Those nearer to a trial than that share of the radius are dropped.
 _PENALTY, _AIM = 10.0, 0.001  # Merit given up per unit of slack that the model has under the aim.
 
 
@@ -55,7 +58,9 @@ def _most_promising(places: np.ndarray, fits: Sequence[Fit], candidates: np.ndar
 
 
 class _Search:
-    def __init__(self, tunable: Tunable, bench: Bench, baseline: BoostMethod, limits: Limits) -> None:
+    def __init__(
+        self, tunable: Tunable, bench: Bench, baseline: BoostMethod, limits: Limits
+    ) -> None:
         self.tunable, self.bench, self.baseline, self.limits = tunable, bench, baseline, limits
         self.is_exact = len(bench.days) <= trial_days(bench) and tunable.stand_in is None
         self.kind: Any = collections.namedtuple("Knobs", tunable.ranges)  # type: ignore[misc]
@@ -64,7 +69,9 @@ class _Search:
         self.checked: dict[Knobs, Fit] = {}
 
     def at(self, place: Iterable[float]) -> Knobs:
-        return self.kind._make(x.value(p) for x, p in zip(self.tunable.ranges.values(), place, strict=True))
+        return self.kind._make(
+            x.value(p) for x, p in zip(self.tunable.ranges.values(), place, strict=True)
+        )
 
     def place(self, knobs: Mapping[str, float]) -> list[float]:
         ranges = self.tunable.ranges.items()
@@ -124,7 +131,9 @@ class _Search:
         fits = list(self.checked.values())
         if (off := self.tunable.off) is not None:
             plain = no_boost().replace(uses_quality=self.tunable.method(off).uses_quality)
-            fits.insert(0, Fit(self.kind(**off), self.bench.compare(plain, self.baseline), self.limits))
+            fits.insert(
+                0, Fit(self.kind(**off), self.bench.compare(plain, self.baseline), self.limits)
+            )
         return max(fits, key=Fit.rank)._replace(trials=len(self.tried))
 
 

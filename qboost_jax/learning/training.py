@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import Diverged
 from qboost_jax.learning.learner import Learner, TrainState
 from qboost_jax.market import cells
@@ -40,15 +39,9 @@ class Progress(NamedTuple):
         return int((~np.isnan(self.losses)).reshape(-1, *self.losses.shape[-2:])[0, :, 0].sum())
 
 
-class _Steps(NamedTuple):
-    start: Callable[..., TrainState]
-    explorer: Callable[..., BoostMethod]
-    finish: Callable[..., Tree]
-
-
 @functools.cache
-def _steps(learner: Learner) -> _Steps:
-    """Cached, so that equal learners share their compiled functions."""
+def _steps(learner: Learner) -> tuple[Callable, Callable, Callable]:
+    """Its start, explorer and finish. Cached, so that equal learners share compiled programs."""
 
     def start(market: Market, settings: Tree, terms: Terms) -> TrainState:
         schedule, prior, uses_quality = settings
@@ -61,19 +54,19 @@ def _steps(learner: Learner) -> _Steps:
         healthy = jnp.isfinite(weights).all() & ~day.history.faults.any()
         return state, jnp.stack([jnp.where(healthy, loss, jnp.nan), gap])
 
-    return _Steps(start, learner.explorer, finish)
+    return start, learner.explorer, finish
 
 
 def begin(learner: Learner, market: Market, days: Sequence[Day], settings: Tree) -> Progress:
     """The start. `settings` is `(Schedule, prior, uses_quality)`, stacked like `market`."""
-    state = cells.call(_steps(learner).start, market, settings, shared=(terms_of(days[0]),))
+    state = cells.call(_steps(learner)[0], market, settings, shared=(terms_of(days[0]),))
     return Progress(state, market.bidder.params, np.full((*market.eta.shape, len(days), 2), np.nan))
 
 
 @in_float32
 def state_bytes(learner: Learner, market: Market, days: Sequence[Day], settings: Tree) -> int:
     """The size of the state that `begin` would make, without compiling anything."""
-    shapes = jax.eval_shape(_steps(learner).start, market, settings, terms_of(days[0]))
+    shapes = jax.eval_shape(_steps(learner)[0], market, settings, terms_of(days[0]))
     return sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
 
 

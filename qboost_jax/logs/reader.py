@@ -29,7 +29,7 @@ _CONVERTED_EARLIER = (
 )
 
 
-class Sales(NamedTuple):
+class Winners(NamedTuple):
     """What a log says was won in a period, each `[winners]`; NaN where it does not say."""
 
     impressions: np.ndarray  # in the order of clearing
@@ -58,7 +58,7 @@ class Log:
     assumptions: tuple[str, ...] = ()
     columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
     unread: tuple[str, ...] = ()
-    sales: Mapping[str, Callable[[], Sales]] = dataclasses.field(default_factory=dict)
+    sales: Mapping[str, Callable[[], Winners]] = dataclasses.field(default_factory=dict)
     is_converted: bool = False
     has_quality: bool = False
 
@@ -90,9 +90,9 @@ def _day(
     return dataclasses.replace(day, bid_levels=functools.cache(lambda: bid_levels(day)))
 
 
-def _sales(path: Path, keep_alive: object) -> Sales:
+def _sales(path: Path, keep_alive: object) -> Winners:
     impressions, advertisers, *rest = np.load(path, allow_pickle=False)
-    return Sales(impressions.astype(int), advertisers.astype(int), *rest)
+    return Winners(impressions.astype(int), advertisers.astype(int), *rest)
 
 
 def _open(folder: Path, budget_scale: float, keep_alive: object) -> Log:

@@ -1,7 +1,7 @@
 """Trains and plays one part of the study in one population."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -24,14 +24,13 @@ class Plan:
     """What all parts and populations share.
 
     Attributes:
-      study: makes one of a market and its training days.
-      days, budget_days: to train the paper's networks on, and `qboost_budget` with its rivals.
+      study: with the days to train the paper's networks on, in any market.
+      budget_days: those of `qboost_budget` and its rivals.
       first_days: with this, the paper's networks train only until they stop improving.
       literals: settings for the networks as published, by method.
     """
 
-    study: Callable[[Market, Sequence[Day]], Study]
-    days: Sequence[Day]
+    study: Study
     budget_days: Sequence[Day]
     evaluation: Sequence[Day | Packed]
     first_days: int | None = None
@@ -41,7 +40,8 @@ class Plan:
 
 def run_part(plan: Plan, part: Part, market: Market, seeds: Sequence[int] = ()) -> dict[str, Any]:
     """What `parts/` stores. `qboost` is also trained from each of `seeds`."""
-    usual, budgeted = plan.study(market, plan.days), plan.study(market, plan.budget_days)
+    usual = dataclasses.replace(plan.study, market=market)
+    budgeted = dataclasses.replace(usual, days=plan.budget_days)
     chosen: dict[str, BoostMethod] = {}
     losses, rounds = {}, {}
 
@@ -61,7 +61,7 @@ def run_part(plan: Plan, part: Part, market: Market, seeds: Sequence[int] = ()) 
         # The fitted baselines get the same days as the method that they are compared with.
         add(name, name, budgeted if usual.fits_knobs(name, None) else usual)
     for seed in seeds:
-        other = plan.study(market.replace(seed=jnp.uint32(seed)), plan.days)
+        other = dataclasses.replace(usual, market=market.replace(seed=jnp.uint32(seed)))
         add(with_seed("qboost", seed), "qboost", other)
     rows = summarise(evaluate(chosen, market, plan.evaluation))
     return {"methods": rows, "losses": losses, "rounds": rounds}

@@ -10,8 +10,25 @@ from qboost_jax.paper.figures import all_figures
 from qboost_jax.paper.findings import findings
 from qboost_jax.paper.tables import Results, all_tables
 from qboost_jax.reports.page import Page, Titled
-from qboost_jax.reports.report import write_report
-from qboost_jax.reports.tables import Table
+from qboost_jax.reports.tables import Table, csv_text
+from qboost_jax.support import files
+
+
+def _write(folder: Path, page: Page) -> None:
+    """Writes `report.html`, `report.md`, `tables/NAME.{md,csv,tex}` and `NAME.png`."""
+    markdown = [f"# {page.title}\n", page.findings.markdown()]
+    for name, picture in page.pictures.items():
+        files.write_bytes(folder / f"{name}.png", picture.png)
+        markdown.append(f"## {picture.title}\n\n{picture.caption}\n\n![{name}]({name}.png)\n")
+    for name, (title, table, _) in page.tables.items():
+        tidy = [dict(zip(table.header, row, strict=True)) for row in table.rows]
+        forms = {"md": table.markdown(), "csv": csv_text(tidy), "tex": table.latex()}
+        for ending, text in forms.items():
+            files.write_text(folder / "tables" / f"{name}.{ending}", text)
+        markdown.append(f"## {title}\n\n{forms['md']}")
+    markdown.append(f"## To repeat it\n\n    {page.command}\n")
+    files.write_text(folder / "report.html", page.html())
+    files.write_text(folder / "report.md", "\n".join(markdown))
 
 
 def write_up(
@@ -30,5 +47,5 @@ def write_up(
         tables |= literal_views.tables(population, found, long, config["literal_impressions"])
         figures["literal"] = literal_views.figure(population, found, long)
     said = findings(results, config, stand_ins)
-    write_report(folder, Page("q-Boost, measured again", said, figures, tables, command))
+    _write(folder, Page("q-Boost, measured again", said, figures, tables, command))
     return claims

@@ -1,6 +1,6 @@
 """What a run's results should not be read without. Commands say these, and reports repeat them."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from qboost_jax.boosts.knobs import Knobs
@@ -36,6 +36,13 @@ def _of_fits(fits: Mapping[str, Row]) -> Iterator[str]:
             )
 
 
+def of_seen(days: Sequence[str]) -> str:
+    return (
+        f"the policy was trained on {counted(len(days), 'evaluation day')} "
+        f"({', '.join(days[:10])}), which flatters it; choose others with --eval_days"
+    )
+
+
 def _restless(rows: Mapping[str, Row]) -> str:
     return ", ".join(name for name, row in rows.items() if not row["settled"])
 
@@ -43,10 +50,7 @@ def _restless(rows: Mapping[str, Row]) -> str:
 def _warnings(results: Mapping[str, Any]) -> Iterator[str]:
     rows = results.get("methods", {})
     if seen := results.get("seen_days"):
-        yield (
-            f"the policy was trained on {counted(len(seen), 'evaluation day')} "
-            f"({', '.join(seen[:10])}), which flatters it; choose others with --eval_days"
-        )
+        yield of_seen(seen)
     if any(row["efficiency"] is None for row in rows.values()):
         yield "the optimum is 0, so there is no efficiency; are the values or budgets all 0?"
     if names := _restless(rows):

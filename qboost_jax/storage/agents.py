@@ -26,5 +26,5 @@ def load_agent(name: str, folder: files.PathLike = SHIPPED) -> Agent:
     algorithm = ALGORITHMS[name]
     networks = jax.eval_shape(lambda: algorithm.policy(algorithm.init(jax.random.key(0), FEATURES)))
     scaler = Scaler._make(np.zeros(shape) for shape in (FEATURES, FEATURES, (), ()))
-    version, params = files.read_versioned_tree(Path(folder) / f"{name}.npz", (scaler, networks))
+    version, params = files.read_tree(Path(folder) / f"{name}.npz", (scaler, networks))
     return Agent(algorithm.apply, jax.device_put(params), version >= _CONVERTING)

@@ -68,4 +68,4 @@ def load_policy(folder: files.PathLike, algorithm: object = None) -> Policy:
         own = Algorithm1(given.network, projection=projection)
     trainable = own or methods.trainable_of(methods.named(name), name)
     template = jax.eval_shape(trainable.first_params, jax.random.key(0))
-    return Policy(name, files.read_tree(path / "params.npz", template), settings, own)
+    return Policy(name, files.read_tree(path / "params.npz", template)[1], settings, own)

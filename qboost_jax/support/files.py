@@ -133,13 +133,8 @@ def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], version: int = 1)
         np.savez(file, allow_pickle=False, format=np.int32(version), **arrays)
 
 
-def read_tree(path: Path, template: Tree) -> Tree:
-    """Reads a file from `write_tree`, and checks it against `template`."""
-    return read_versioned_tree(path, template)[1]
-
-
-def read_versioned_tree(path: Path, template: Tree) -> tuple[int, Tree]:
-    """The same, after its format version."""
+def read_tree(path: Path, template: Tree) -> tuple[int, Tree]:
+    """The format version of a file from `write_tree`, and its tree, checked against `template`."""
     version, arrays = read_arrays(path)
     if not all(array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"{path} is damaged: it holds something other than finite numbers")

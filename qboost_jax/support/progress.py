@@ -1,73 +1,36 @@
-"""Progress bars, which show while the package's logger is at INFO, and a patient Ctrl-C."""
+"""Progress, which shows while the package's logger is at INFO, and a patient Ctrl-C."""
 
 import contextlib
-import functools
 import logging
 import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 
-from rich import progress as rich_progress
-from rich.console import Console
+from tqdm import tqdm
 
 _log = logging.getLogger(__name__)
 
-_PLAIN_PROGRESS_SECONDS = 10
-
-
-class _Bars:
-    """The terminal's one live display, which holds a bar for each task that is running."""
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-
-    @contextlib.contextmanager
-    def bar(self, task: str, total: int, done: int) -> Iterator[Callable[..., None]]:
-        with self._lock:
-            if not self._users:
-                self._display = rich_progress.Progress(
-                    "{task.description}",
-                    rich_progress.BarColumn(),
-                    rich_progress.MofNCompleteColumn(),
-                    rich_progress.TimeRemainingColumn(elapsed_when_finished=True),
-                    "{task.fields[note]}",
-                    console=Console(stderr=True),
-                    redirect_stdout=False,
-                )
-                self._display.start()
-            self._users += 1
-        try:
-            row = self._display.add_task(task, total=total, completed=done, note="")
-            yield functools.partial(self._display.update, row)
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._display.stop()
-
-
-_BARS = _Bars()
+_LINE_SECONDS = 10
 
 
 @contextlib.contextmanager
 def progress(task: str, total: int, done: int = 0) -> Iterator[Callable[..., None]]:
     """Gives `advance(steps=1, note="")`: a bar on a terminal, and an occasional line elsewhere."""
     started = shown = time.perf_counter()
-    lock = threading.Lock()
-    on_terminal = _log.isEnabledFor(logging.INFO) and Console(stderr=True).is_terminal
+    lock, hidden = threading.Lock(), None if _log.isEnabledFor(logging.INFO) else True
 
     def advance(steps: int = 1, note: str = "") -> None:
         nonlocal done, shown
         with lock:
             done, now = done + steps, time.perf_counter()
-            if update is not None:
-                update(completed=done, note=note)
-            elif steps and (done == total or now - shown > _PLAIN_PROGRESS_SECONDS):
+            bar.set_postfix_str(note, refresh=False)
+            bar.update(steps)
+            if bar.disable and steps and (done == total or now - shown > _LINE_SECONDS):
                 shown = now
                 _log.info(f"{task}: {done}/{total} in {now - started:.1f} s {note}".rstrip())
 
-    with _BARS.bar(task, total, done) if on_terminal else contextlib.nullcontext() as update:
+    with tqdm(desc=task, total=total, initial=done, disable=hidden, leave=False) as bar:
         yield advance
 
 

@@ -1,5 +1,6 @@
 """Measures every table and figure of the paper's experiments section, and a few of our own."""
 
+import dataclasses
 import functools
 import logging
 from collections.abc import Callable, Mapping, Sequence
@@ -18,12 +19,10 @@ from qboost_jax.experiment.outputs import output
 from qboost_jax.experiment.own_code import OwnCode, as_file_name, built_in
 from qboost_jax.experiment.settings import DAYS, OUT_DIR, WEIGHTS
 from qboost_jax.experiment.study import Study
-from qboost_jax.learning.groundwork import Groundwork
 from qboost_jax.market.auctionnet import AuctionNetDays
 from qboost_jax.market.blocks import Packed, pack
 from qboost_jax.market.kept import KeptDays
 from qboost_jax.market.rules import FORMAT, RULES, Market, market_of
-from qboost_jax.market.traffic import Day
 from qboost_jax.paper import literal
 from qboost_jax.paper.design import PARTS, USUAL_PARTS, VALIDATION_DAYS
 from qboost_jax.paper.long_run import long_run
@@ -52,7 +51,7 @@ _SMALL_EVAL_DAYS = 10  # One small day is too noisy to judge the search's winner
 SETTINGS = (
     OUT_DIR, *DAYS, *WEIGHTS, *FORMAT,
     *(RULES[name] for name in ("seed", "eta", "budget_rule", "quality_dynamics")),
-    *(each for each in declared_in(Groundwork) if each.name != "max_cost_rise"),
+    *(each for each in declared_in(Study) if each.name not in ("max_cost_rise", "baseline")),
     Setting("bidders", list(POPULATIONS), "One column each; also FILE.py:NAME.", many=True),
     Setting("stand_ins", False, "Our weights replace agents that --auctionnet_dir lacks."),
     Setting("parts", list(USUAL_PARTS), "main is always run.", choices=tuple(PARTS), many=True),
@@ -129,21 +128,16 @@ def _search(
 
 
 def _plan(settings: Settings, days: Days, found: Mapping[str, Any] | None) -> Plan:
-    packer = KeptDays()
-
-    def study(market: Market, train: Sequence[Day]) -> Study:
-        return Study(market, train, **fields_from(Study, settings), packer=packer)
-
     def generated(numbers: Sequence[int]) -> AuctionNetDays:
         return AuctionNetDays(numbers, settings.impressions, settings.advertisers)
 
+    learning = fields_from(Study, settings)
     validation: list[Packed] = []
     if settings.first_train_days or found:
         used = VALIDATION_DAYS if days.earlier.is_small else VALIDATION_DAYS[:1]
         validation = [pack(day) for day in generated(used)]
     return Plan(
-        study,
-        days.train,
+        Study(market_of(settings, cpa()), days.train, **learning, packer=KeptDays()),
         generated(range(settings.budget_train_days)),
         [pack(day) for day in days.evaluation] if len(days.evaluation) == 1 else days.evaluation,
         settings.first_train_days,
@@ -155,9 +149,9 @@ def _plan(settings: Settings, days: Days, found: Mapping[str, Any] | None) -> Pl
 def _long_run(
     settings: Settings, plan: Plan, bidder: Bidder, found: Mapping[str, Any], folder: Path
 ) -> dict[str, Any]:
-    study = plan.study(market_of(settings, bidder), plan.days)
+    study = dataclasses.replace(plan.study, market=market_of(settings, bidder))
     ranking = [literal.Setting(*pair) for pair in found["ranking"]["qboost_literal"]]
-    with progress("training qboost_literal", len(plan.days)) as advance:
+    with progress("training qboost_literal", len(study.days)) as advance:
         return long_run(study, ranking, plan.validation, plan.evaluation, folder, advance)
 
 

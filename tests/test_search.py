@@ -1,0 +1,150 @@
+"""The one search, for our methods and for a `Tunable`."""
+
+import types
+
+import helpers
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qboost_jax as qb
+from qboost_jax.boosts.knobs import Knobs
+from qboost_jax.boosts.ramp import RampKnobs
+from qboost_jax.boosts.uniform import uniform_tuned
+from qboost_jax.learning import scenarios
+from qboost_jax.learning.bench import Shares
+from qboost_jax.learning.search import search
+from qboost_jax.learning.tunable import Limits
+
+RULE = qb.BoostMethod(lambda *_: (), lambda *_: qb.Offer(0.0))
+
+
+class FormulaBench:
+    """Gives `formula(knobs, is a trial on few days)` for a method."""
+
+    markets, days = [types.SimpleNamespace(seed=0)] * 13, range(12)
+
+    def __init__(self, formula):
+        self.formula, self.tried = formula, []
+
+    def compare(self, method, baseline, last=0):
+        if method.step is not RULE.step:  # No boost.
+            return [Shares(1, 1, 1, 1, 1)] * 2
+        self.tried += [method.params] * bool(last)
+        return self.formula(method.params, bool(last))
+
+
+def two_markets(knobs, is_rough):
+    """Welfare rises with `firm_free`; in the second market revenue falls with it."""
+    luck = 0.03 * is_rough  # The few days of a trial are kinder than all of them.
+    welfare = 1 + min(knobs.strength, 1) * (0.05 + 0.1 * knobs.firm_free)
+    revenue, cost = 1 + luck - 0.2 * knobs.firm_free, 0.9 + 0.2 * knobs.soft_floor
+    return [Shares(welfare, 1.1, 1.1, cost, cost), Shares(welfare, revenue, revenue, 1, 1)]
+
+
+def ramp_search(limits, name="dual_robust"):
+    study, bench = qb.Study(helpers.market(), helpers.days([0])), FormulaBench(two_markets)
+    ours = study.recipe(name).search(study, lambda knobs: RULE.replace(params=knobs))
+    return search(ours, bench, None, limits, study.trials), bench
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(("floor", "free"), [(0.95, 0.25), (0.99, 0.05)])
+def test_it_goes_up_to_the_floor_of_the_worst_market_on_all_days(floor, free):
+    best, bench = ramp_search(Limits(floor))
+    assert free - 0.03 < best.knobs.firm_free <= free
+    assert best.report()["floor_met"] and len(bench.tried) == best.trials == qb.Study.trials
+
+
+@pytest.mark.core
+def test_it_keeps_a_limit_on_costs_and_owns_up_to_an_impossible_floor():
+    cheap, _ = ramp_search(Limits(0.95, 0.02))
+    assert cheap.knobs.soft_floor <= 0.6 and cheap.welfare > 1.05
+    assert not ramp_search(Limits(1.5))[0].report()["floor_met"]
+    _, truthful = ramp_search(Limits(0.95), "qboost_truthful")
+    assert {knobs.soft_floor for knobs in truthful.tried} == {0}
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("seed", range(5))
+def test_it_finds_what_an_exhaustive_search_does(seed):
+    """Of two hills, the floor allows part of the higher one."""
+    x, y = np.random.default_rng(seed).uniform(0.55, 0.85, 2)
+
+    def shares(knobs, is_rough=False):
+        a, b = knobs["a"] / 4, np.log10(knobs["b"]) / 3
+        hills = [np.exp(-8 * ((a - i) ** 2 + (b - k) ** 2)) for i, k in ((x, y), (0.1, 0.2))]
+        revenue = 0.9 + 0.3 * (x - 0.1 - a)
+        return [Shares(1 + 0.1 * hills[0] + 0.05 * hills[1], revenue, revenue, 1, 1)]
+
+    mine = qb.Tunable(lambda **knobs: RULE.replace(params=knobs), {"a": (0, 4), "b": (1, 1000)})
+    found = search(mine, FormulaBench(shares), None, Limits(0.9), qb.Study.trials)
+    a, b = np.meshgrid(np.linspace(0, 4, 400), np.geomspace(1, 1000, 400))
+    (everywhere,) = shares({"a": a, "b": b})
+    assert found.revenue >= 0.9
+    assert found.welfare > everywhere.welfare[everywhere.revenue >= 0.9].max() - 0.002
+
+
+def test_a_tunable_gets_the_days_the_trials_and_the_limits_of_ours():
+    def build(strength, reserve, blend):
+        tried.add((strength, reserve, blend))
+        return uniform_tuned(Knobs(strength, reserve, blend))
+
+    tried, ranges = set(), {"strength": (0.1, 512), "reserve": (0, 0.999), "blend": (0, 1)}
+    rows = qb.compare(
+        {"mine": qb.Tunable(build, ranges), "ours": "uniform_tuned"}, value_units="money",
+        quality_dynamics="static", revenue_floor=0.95, max_cost_rise=0.05,
+        impressions=helpers.SIZE, train_days=4, eval_days=[501, 502],
+    ).results["methods"]  # fmt: skip
+    mine, ours = rows["mine"]["fit"], rows["ours"]["fit"]
+    assert list(mine) == list(ours) and mine["floor_met"] and mine["cost_limit_met"]
+    assert mine["trials"] == ours["trials"] == qb.Study.trials <= len(tried) <= mine["trials"] + 1
+    assert abs(rows["mine"]["gain_over"]["ours"]["mean"]) < 0.005
+    assert rows["mine"]["gain_over"]["no_boost"]["mean"] > 0.02
+
+
+def test_a_robust_tunable_is_fitted_exactly_as_ours(monkeypatch):
+    monkeypatch.setattr(scenarios, "FITTING", {"paced": scenarios.Scenario()})
+    study = qb.Study(helpers.market(value_units="money"), helpers.days(range(2)), trials=10)
+    ours = study.tunable("msvv")
+    mine = qb.Tunable(ours.build, ours.ranges, ours.starts, robust=True, off=ours.off)
+    assert study.fit(mine, None) == study.fit("msvv", None)
+    assert len(study.fit(mine, None).results) == 2
+    assert study.method(mine).params == RampKnobs(*study.fit(mine, None).knobs)
+
+
+def test_a_tunable_stands_in_a_sweep_and_as_the_baseline():
+    mine = qb.Tunable(lambda size: uniform_tuned(Knobs(size)), {"size": (0, 400)})
+    study = qb.Study(helpers.market(), helpers.days([0]), trials=4, baseline=mine)
+    rows = qb.sweep(study, "qboost", [helpers.day()], [0.75], [1], [0], baselines=["no_boost"])
+    welfare = {row["method"]: row["welfare"] for row in rows}
+    assert welfare["baseline"] > 1.05 * welfare["no_boost"]
+    with pytest.raises(qb.InputError, match=r"`Study\.method` makes one"):
+        qb.evaluate({"mine": mine}, study.market, [helpers.day()])
+
+
+def test_knobs_that_break_a_method_are_named_and_new_functions_get_a_warning(caplog):
+    def build(size):
+        return RULE.replace(step=lambda *_: qb.Offer(1 / jnp.float32(size)))
+
+    study = qb.Study(helpers.market(), helpers.days([0]))
+    with pytest.raises(qb.InputError, match="at size=0: the method gave a boost"):
+        study.method(qb.Tunable(build, {"size": (0, 4)}))
+    assert "compiled again" in caplog.text
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((len, {}), "needs a function and its ranges"),
+        ((RULE, {"a": (0, 1)}), "needs a function and its ranges"),
+        ((len, {"a": 3}), "a needs a range"),
+        ((len, {"a": (0, np.inf)}), "a needs a range"),
+        ((len, {"trials": (0, 1)}), "cannot be called 'trials'"),
+        ((len, {"a": (0, 1)}, [{"b": 1}]), "each start must give a"),
+    ],
+)
+def test_a_bad_tunable_is_refused(arguments, message):
+    with pytest.raises(qb.InputError, match=message):
+        qb.Tunable(*arguments)
