@@ -118,3 +118,14 @@ def test_a_study_checks_its_settings():
     study = qb.Study(helpers.market(), helpers.days([0]))
     with pytest.raises(qb.InputError, match="unknown optimiser 'lbfgs'"):
         dataclasses.replace(study, optimiser="lbfgs")
+
+
+def test_a_declared_setting_reaches_flags_keywords_policies_and_reports(job, tmp_path):
+    """Without a penalty for reports, quality scores stay at the top, like static ones."""
+    job("train", *as_flags(SMALL), "--report_penalty=0", f"--out_dir={tmp_path}")
+    found = qb.compare(policy=tmp_path, eval_days="501,502")
+    assert "--report_penalty is 0.0" in found.findings.markdown()
+    others = ({"report_penalty": 0}, {"quality_dynamics": "static"}, {})
+    *same, usual = (qb.compare([], **SMALL, **x).to_frame().welfare.no_boost for x in others)
+    assert same == [found.to_frame().welfare.no_boost] * 2 and usual < 0.99 * same[0]
+    assert "must be between" in job("train", "--report_penalty=-1").err

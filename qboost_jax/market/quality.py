@@ -19,7 +19,7 @@ from qboost_jax.support.tuning import SMALL_STEPS, tuned_jit
 
 TOP_SCORE = 50.0
 MEAN_MATCH, MATCH_SPREAD = 25.0, 10.0
-CONVERTED, IGNORED, REPORTED = 5.0, 1.0, -30.0
+CONVERTED, IGNORED = 5.0, 1.0
 
 
 class Goods(NamedTuple):
@@ -117,7 +117,7 @@ def react(market: Market, terms: Terms, place: Place, worth: Goods, winner: jax.
     exposed = (winner >= 0) & (luck[0::3] < market.auction.exposure)
     converted = exposed & (luck[1::3] < of_winner(worth.p_values, winner))
     reported = luck[2::3] < (100 - of_winner(worth.points, winner)) / 1000
-    change = jnp.where(converted, CONVERTED, jnp.where(reported, REPORTED, IGNORED))
+    change = jnp.where(converted, CONVERTED, jnp.where(reported, -market.report_penalty, IGNORED))
     return Reactions(exposed, converted, jnp.where(exposed, change, 0))
 
 

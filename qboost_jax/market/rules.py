@@ -96,6 +96,7 @@ class Market(Node):
     budget_factor: jax.Array = _rule(
         1.0, "Multiplies every budget.", between(1e-6, 10**6), passed_on=Passed.IF_GENERATED
     )
+    report_penalty: jax.Array = _rule(30.0, "Score that a reported ad loses.", between(0, 1000))
 
     def value_per_conversion(self, cpas: jax.Array) -> jax.Array:
         return jnp.where(self.money_units, cpas, 1)
