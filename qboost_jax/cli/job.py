@@ -71,10 +71,8 @@ def execute(job: Job, arguments: Sequence[str]) -> int:
     except (MemoryError, RuntimeError) as error:
         if isinstance(error, RuntimeError) and "RESOURCE_EXHAUSTED" not in str(error):
             raise
-        print(
-            "error: out of memory; use fewer impressions, advertisers, ticks or fit_days",
-            file=sys.stderr,
-        )
+        advice = "use fewer impressions, advertisers, ticks or fit_days"
+        print(f"error: out of memory; {advice}", file=sys.stderr)
         return _FAILED
     except KeyboardInterrupt:
         print("interrupted; run the same command again to resume", file=sys.stderr)

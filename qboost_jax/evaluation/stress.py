@@ -120,16 +120,8 @@ def stress(
             payoffs[name].append(declarations.payoffs(declared_in, method, scorer.day, tried))
         on_day()
     on_scores(scores)
-    scenarios = {
-        key: summarise(
-            {name: scores[key, name] for name in methods},
-            revenue_floor,
-            max_cost_rise,
-            _MOST_LISTED,
-            baseline,
-        )
-        for key in markets
-    }
+    asked = (revenue_floor, max_cost_rise, _MOST_LISTED, baseline)
+    scenarios = {key: summarise({x: scores[key, x] for x in methods}, *asked) for key in markets}
     return Stress(
         scenarios,
         {name: _summary(scenarios, name) for name in methods if name != baseline},

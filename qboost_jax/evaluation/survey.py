@@ -43,10 +43,8 @@ def survey(market: Market, day: Day, layout: Layout) -> Survey:
     packed = stream(day, layout)
     run = run_day(market, no_boost(), packed)
     totals = accounts(market, packed, run)
-    limited, ran_out = (
-        present & np.isfinite(totals.budgets),
-        np.asarray(run.state.live.cutoffs) != NEVER,
-    )
+    limited = present & np.isfinite(totals.budgets)
+    ran_out = np.asarray(run.state.live.cutoffs) != NEVER
     binding = limited & (ran_out | (totals.spend >= NEARLY_SPENT * totals.budgets))
     requests = int(day.counts.sum())
     return Survey(

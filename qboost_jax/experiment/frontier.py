@@ -43,11 +43,9 @@ def curves(
         floor, baseline = mark.setting if mark.curve == "floors" else None, study.baseline_name
         both = {key: scores[key] for key in (mark.label, baseline)}
         row = summarise(both, floor, baseline=baseline)[mark.label]
-        how: Row = (
-            {"strength": mark.setting}
-            if floor is None
-            else {"fit": study.fit(mark.name, floor).report()}
-        )
+        how: Row = {"strength": mark.setting}
+        if floor is not None:
+            how = {"fit": study.fit(mark.name, floor).report()}
         kept = {key: row[key] for key in _KEPT if key in row}
         found[mark.curve].setdefault(mark.name, []).append(kept | how)
     return found

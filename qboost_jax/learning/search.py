@@ -28,10 +28,8 @@ _PLAYS, _FEWEST_DAYS = 40, 3  # A trial plays about that many days over all its 
 _CHECKS = 4
 _WIDER = 0.002  # More slack to ask for after each failed check.
 _RADII = (3.0, 0.2)  # In steps: how far from the leader the first and the last trial look.
-_CANDIDATES, _APART = (
-    2000,
-    0.1,
-)  # Those nearer to a trial than that share of the radius are dropped.
+_CANDIDATES = 2000
+_APART = 0.1  # Candidates nearer to a trial than this share of the radius are dropped.
 _PENALTY, _AIM = 10.0, 0.001  # Merit given up per unit of slack that the model has under the aim.
 
 

@@ -137,10 +137,8 @@ def _shortfalls(
 
 
 def _loss(weights: Tree, replay: Lesson) -> jax.Array:
-    error = (
-        forecast(weights, replay.features, _typical(replay.weights.shape[-1])).multipliers
-        - replay.multipliers
-    )
+    plan = forecast(weights, replay.features, _typical(replay.weights.shape[-1]))
+    error = plan.multipliers - replay.multipliers
     return (replay.weights * error**2).sum() / (replay.weights.sum() + TINY)
 
 

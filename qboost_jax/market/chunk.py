@@ -197,12 +197,7 @@ def _book(
 
 
 def clear_chunk(
-    market: Market,
-    method: BoostMethod,
-    terms: Terms,
-    context: Context,
-    live: Live,
-    chunk: Chunk,
+    market: Market, method: BoostMethod, terms: Terms, context: Context, live: Live, chunk: Chunk
 ) -> tuple[Live, list[Sales]]:
     """The state after the chunk, and each panel's sales."""
     if chunk.panels[0].advertisers is not None:

@@ -130,13 +130,7 @@ def regret(found: Mapping[str, Any]) -> Figure:
 def draw_ratios(axes: Axes, rows: Mapping[str, Row]) -> None:
     for name, row in rows.items():
         ratios = 100 * np.array(row["ratio_by_tick"])
-        axes.plot(
-            np.arange(len(ratios)),
-            ratios,
-            marker="o" * (len(ratios) < 5),
-            label=label(name),
-            **style(name),
-        )
+        axes.plot(ratios, marker="o" * (len(ratios) < 5), label=label(name), **style(name))
     axes.set(xlabel="tick", ylabel="% of the optimum's welfare so far")
 
 
@@ -151,9 +145,8 @@ def welfare_ratio(rows: Mapping[str, Row]) -> Figure:
 
 def _point(row: Row, reference: Row) -> tuple[float, float]:
     """Against one optimum for all, so that a higher point always means more welfare."""
-    return 100 * row["revenue"] / (reference["revenue"] or 1), 100 * row["welfare"] / (
-        reference["optimum"] or 1
-    )
+    revenue, optimum = reference["revenue"] or 1, reference["optimum"] or 1
+    return 100 * row["revenue"] / revenue, 100 * row["welfare"] / optimum
 
 
 def frontier(rows: Mapping[str, Row], curves: Mapping[str, Row], floor: float | None) -> Figure:

@@ -46,14 +46,9 @@ def table(summary: Sequence[Row]) -> tables.Table:
             *(("-", "-") if row["method"] == row["baseline"] else (gain, share)),
         ]
 
-    figures = (
-        "efficiency %",
-        "welfare",
-        "revenue",
-        "gain (points)",
-        f"% of {summary[0]['baseline']}",
-    )
-    return tables.Table(["method", *axes, *figures], list(map(line, summary)))
+    figures = ("efficiency %", "welfare", "revenue", "gain (points)")
+    header = ["method", *axes, *figures, f"% of {summary[0]['baseline']}"]
+    return tables.Table(header, list(map(line, summary)))
 
 
 def heat_maps(summary: Sequence[Row], method: str) -> Figure:

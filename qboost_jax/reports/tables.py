@@ -64,11 +64,7 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         def line(tag: str, cells: Sequence[str]) -> str:
-            return (
-                "<tr>"
-                + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells)
-                + "</tr>\n"
-            )
+            return f"<tr>{''.join(f'<{tag}>{html.escape(x)}</{tag}>' for x in cells)}</tr>\n"
 
         body = "".join(line("td", row) for row in self.rows)
         return f"<table>\n{line('th', self.header)}{body}</table>\n"

@@ -1,6 +1,5 @@
 """Bidders by name, with the stored weights that the learned ones need."""
 
-import functools
 import logging
 from collections.abc import Callable, Collection, Mapping, Sequence
 
@@ -97,15 +96,11 @@ def stress_markets(
 
     A day of a log with bids adds the scenario `logged`, and each of your `own` bidders one more.
     """
-    populations = functools.partial(
-        make_populations,
-        earlier_day=earlier_day,
-        weights_dir=weights_dir,
-        auctionnet_dir=auctionnet_dir,
-        rule=scenarios.strategy,
-    )
-    markets = scenarios.markets(
-        scenarios.suited(scenarios.STRESS, earlier_day), market, populations
-    )
+
+    def populations(names: Sequence[str]) -> dict[str, Bidder]:
+        return make_populations(names, earlier_day, weights_dir, auctionnet_dir, scenarios.strategy)
+
+    suited = scenarios.suited(scenarios.STRESS, earlier_day)
+    markets = scenarios.markets(suited, market, populations)
     more = ({} if earlier_day.bid_levels is None else {"logged": logged()}) | dict(own or {})
     return {name: scenarios.Scenario().applied_to(market, x) for name, x in more.items()} | markets

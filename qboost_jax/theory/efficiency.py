@@ -130,10 +130,8 @@ def budget_aware_bound(
     worth = mu * instance.values + instance.quality
     budgets = jnp.where(mu < 1, instance.budgets, 0)  # An unlimited budget has μ = 1.
     upper = worth.max(axis=1).sum() + ((1 - mu) * budgets).sum()
-    over, under = (
-        jnp.maximum(played.won - instance.budgets, 0),
-        jnp.maximum(budgets - played.won, 0),
-    )
+    over = jnp.maximum(played.won - instance.budgets, 0)
+    under = jnp.maximum(budgets - played.won, 0)
     imbalance = (mu * over + (1 - mu) * under).sum() / upper
     return at_least(
         played.welfare / upper,

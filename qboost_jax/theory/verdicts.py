@@ -171,10 +171,8 @@ class Verdict(NamedTuple):
     def refutation(self) -> str | None:
         name, quantity = (self.statement.counterexample or ("",))[0], self.statement.quantity
         if quantity is not None:
-            claimed, found = (
-                rates.QUANTITIES[quantity][1] or 0,
-                self.growth and self.growth.exponent,
-            )
+            claimed = rates.QUANTITIES[quantity][1] or 0
+            found = self.growth and self.growth.exponent
             if found is None or found < claimed + _CLEARLY_FASTER:
                 return None
             return f"refuted by {name}, with an exponent of {found:z.2f} against {claimed:.2f}"

@@ -2,10 +2,8 @@
 
 from qboost_jax.bidders.offline.bc import BC
 from qboost_jax.bidders.offline.bcq import BCQ
-from qboost_jax.bidders.offline.combo import COMBO
-from qboost_jax.bidders.offline.cql import CQL
 from qboost_jax.bidders.offline.iql import IQL
-from qboost_jax.bidders.offline.mopo import MOPO
+from qboost_jax.bidders.offline.sac import COMBO, CQL, MOPO
 from qboost_jax.bidders.offline.td3_bc import TD3_BC
 
 ALGORITHMS = {

@@ -16,11 +16,7 @@ from qboost_jax.experiment.settings import OUT_DIR
 from qboost_jax.reports.tables import Table
 from qboost_jax.support import files
 from qboost_jax.support.progress import progress
-from qboost_jax.support.settings import (
-    Setting,
-    Settings,
-    between,
-)
+from qboost_jax.support.settings import Setting, Settings, between
 
 _log = logging.getLogger(__name__)
 
@@ -38,7 +34,6 @@ PARTS = {
     "convert": conversion.convert,
     "sweep": jobs.sweep,
 }
-
 
 SETTINGS = (
     OUT_DIR,

@@ -9,15 +9,11 @@ from qboost_jax.logs import compact
 from qboost_jax.logs.reader import read_log
 from qboost_jax.logs.schema import options_of
 from qboost_jax.reports.tables import Table
-from qboost_jax.support.settings import (
-    Setting,
-    Settings,
-)
+from qboost_jax.support.settings import Setting, Settings
 
 _log = logging.getLogger(__name__)
 
-
-SETTINGS = (*LOGS, Setting("out_dir", None, "The new folder."))  # fmt: skip
+SETTINGS = (*LOGS, Setting("out_dir", None, "The new folder."))
 
 
 def run(settings: Settings) -> None:

@@ -10,14 +10,9 @@ from qboost_jax.experiment.settings import POLICY
 from qboost_jax.market.traffic import MAX_ADVERTISERS, MAX_CANDIDATES
 from qboost_jax.serving.export import export_policy
 from qboost_jax.storage.policies import load_policy
-from qboost_jax.support.settings import (
-    Setting,
-    Settings,
-    between,
-)
+from qboost_jax.support.settings import Setting, Settings, between
 
 _log = logging.getLogger(__name__)
-
 
 SETTINGS = (
     POLICY,

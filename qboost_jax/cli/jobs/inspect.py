@@ -15,9 +15,7 @@ from qboost_jax.market.blocks import Layout
 from qboost_jax.market.rules import market_of
 from qboost_jax.reports import inspection
 from qboost_jax.support import files
-from qboost_jax.support.settings import (
-    Settings,
-)
+from qboost_jax.support.settings import Settings
 
 
 def _stored(found: Replay) -> dict:

@@ -47,7 +47,6 @@ _log = logging.getLogger(__name__)
 
 _SMALL_EVAL_DAYS = 10  # One small day is too noisy to judge the search's winners on.
 
-
 SETTINGS = (
     OUT_DIR, *DAYS, *WEIGHTS, *FORMAT,
     *(RULES[name] for name in ("seed", "eta", "budget_rule", "quality_dynamics")),

@@ -10,11 +10,7 @@ from qboost_jax.reports import plots, theory_plots
 from qboost_jax.reports.tables import Table
 from qboost_jax.support import files
 from qboost_jax.support.progress import progress
-from qboost_jax.support.settings import (
-    Setting,
-    Settings,
-    between,
-)
+from qboost_jax.support.settings import Setting, Settings, between
 from qboost_jax.theory import rates
 from qboost_jax.theory.check import Check
 from qboost_jax.theory.hindsight_boosts import hindsight_checks
@@ -22,7 +18,6 @@ from qboost_jax.theory.search import Finding
 from qboost_jax.theory.verdicts import STATEMENTS, Verdict, judge
 
 _STRENGTHS = (3.0, 10.0, 30.0, 100.0)
-
 
 SETTINGS = (
     OUT_DIR,
@@ -52,6 +47,11 @@ def _counts(finding: Finding | None) -> str:
     return "-" if finding is None else f"{finding.violations:,} of {finding.instances:,}"
 
 
+def _guarantee(c: float, check: Check) -> list[str]:
+    shares = (f"{100 * x:.1f}" for x in (check.bound, check.measured))
+    return [f"c = {c:g}", *shares, "yes" if check.assumptions_held else "no"]
+
+
 def _report(verdicts: list[Verdict], fitted: dict, hindsight: dict[float, Check]) -> str:
     width = max(len(verdict.statement.name) for verdict in verdicts)
     searches = [[v.statement.name, _counts(v.as_stated), _counts(v.repaired)] for v in verdicts]
@@ -60,15 +60,7 @@ def _report(verdicts: list[Verdict], fitted: dict, hindsight: dict[float, Check]
         for quantity, (_, x) in rates.QUANTITIES.items()
         for family, rate in fitted[quantity].items()
     ]
-    guarantees = [
-        [
-            f"c = {c:g}",
-            f"{100 * x.bound:.1f}",
-            f"{100 * x.measured:.1f}",
-            "yes" if x.assumptions_held else "no",
-        ]
-        for c, x in hindsight.items()
-    ]
+    guarantees = [_guarantee(c, check) for c, check in hindsight.items()]
     sections = (
         Table(["violations", "as stated", "under the condition"], searches),
         Table(["exponent of T", "claimed", "fitted"], exponents),

@@ -28,18 +28,13 @@ from qboost_jax.storage.agents import save_agent
 from qboost_jax.storage.populations import make_populations
 from qboost_jax.support import files
 from qboost_jax.support.progress import progress
-from qboost_jax.support.settings import (
-    Setting,
-    Settings,
-    between,
-)
+from qboost_jax.support.settings import Setting, Settings, between
 
 _log = logging.getLogger(__name__)
 
 #: The simulated days take these sizes in turn, so that the bidders meet small and large markets.
 _SIZE_FACTORS = (0.2, 1, 1, 5)
 _SCORING_DAYS = range(601, 611)
-
 
 SETTINGS = (
     OUT_DIR, RULES["seed"], *LOGS, BUDGET_SCALE, *FORMAT,
@@ -104,17 +99,12 @@ def run(settings: Settings) -> None:
         with progress(f"training on {len(data.done):,} ticks", len(algorithms)) as advance:
             for name in algorithms:
                 if not (folder / f"{name}.npz").exists():
-                    save_agent(
-                        train_agent(ALGORITHMS[name], data, settings.seed, settings.steps),
-                        name,
-                        folder,
-                    )
+                    agent = train_agent(ALGORITHMS[name], data, settings.seed, settings.steps)
+                    save_agent(agent, name, folder)
                 advance(note=name)
         rows = _score(settings, folder, days, own)
-        files.write_json(
-            folder / "bidders.json",
-            {"config": config, "scored_at": _scale(days[-1]), "bidders": rows},
-        )
+        stored = {"config": config, "scored_at": _scale(days[-1]), "bidders": rows}
+        files.write_json(folder / "bidders.json", stored)
         body = [
             [name, *(f"{x:.3f}" for x in figures)] for name, *figures in (r.values() for r in rows)
         ]
