@@ -27,7 +27,7 @@ def main(policy_folder: str, rivals: Sequence[str] = ("dual_robust", "msvv", "re
     policy, home = qb.load_policy(policy_folder), qb.AuctionNetDays(range(200), 20_000)
     study = qb.Study(market_for(home[0]), home, fit_days=12)
     methods = {policy.name: policy.method} | {name: study.method(name, 0.95) for name in rivals}
-    earlier, unseen = qb.marketplace_day(0), qb.MarketplaceDays(range(501, 506))
+    earlier, unseen = qb.marketplace_day(0), qb.MarketplaceDays(range(2001, 2006))
     scenarios = qb.stress_markets(market_for(earlier), earlier)
     return qb.stress(methods, scenarios, unseen, revenue_floor=0.95, declaring=0)
 

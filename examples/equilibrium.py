@@ -27,7 +27,7 @@ market_of = functools.partial(
     forecast="last_tick",
 )
 
-day = pack(qb.auctionnet_day(501, 20_000))
+day = pack(qb.auctionnet_day(2001, 20_000))
 methods = {"no_boost": no_boost()}
 methods |= {policy.name: policy.method for policy in map(qb.load_policy, sys.argv[1:])}
 for make, (goal, starts) in BIDDERS.items():
