@@ -8,7 +8,6 @@ from scipy import optimize, special
 import qboost_jax as qb
 from qboost_jax.bidders.best_response import best_response
 from qboost_jax.bidders.cpa import logged
-from qboost_jax.boosts import methods
 from qboost_jax.boosts.msvv import msvv
 from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.evaluation.equilibrium import deviations
@@ -18,7 +17,7 @@ from qboost_jax.market.day import run_day, settle
 from qboost_jax.market.traffic import Advertisers, Day, Tick
 
 MONEY = {"value_units": "money", "quality_dynamics": "static", "xi": 0.0}
-NO_BOOST = methods.baseline("no_boost")
+NO_BOOST = qb.baseline("no_boost")
 
 
 def day_of(ticks, budgets, cpas):

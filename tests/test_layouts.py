@@ -22,7 +22,7 @@ from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.msvv import msvv
 from qboost_jax.boosts.network import init_network
-from qboost_jax.boosts.qboost import QBoost, QBoostParams
+from qboost_jax.boosts.qboost import QBoostParams
 from qboost_jax.boosts.qboost_budget import BudgetParams, init_forecaster, qboost_budget
 from qboost_jax.boosts.qboost_robust import qboost_robust
 from qboost_jax.boosts.ramp import RampKnobs
@@ -118,7 +118,7 @@ def built_in():
         "dual": dual(descent, knobs),
         "msvv": msvv(ramp),
         "resolve": resolve(descent, Outlook(), qb.Auction(), ramp),
-        "qboost": QBoost().method(QBoostParams(network, knobs)),
+        "qboost": qb.Algorithm1().method(QBoostParams(network, knobs)),
         "qboost_budget": qboost_budget(BudgetParams(forecaster, descent, knobs)),
         "qboost_robust": qboost_robust(BudgetParams(forecaster, descent, ramp)),
     }

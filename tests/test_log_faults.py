@@ -76,6 +76,7 @@ def test_a_run_that_took_those_zeros_for_bids_still_opens(job, tmp_path):
     flags = ("evaluate", f"--log={log}", "--methods=no_boost", f"--out_dir={tmp_path}")
     first, stored = job(*flags), json.loads((tmp_path / "run.json").read_text())
     stored["config"]["log_digest"] = "c23900e010117cbd"  # As format 1 has it.
+    del stored["config"]["market"]
     assert open_log(log, 1, Options(spent_bids=True)).digest == stored["config"]["log_digest"]
     (tmp_path / "run.json").write_text(json.dumps(stored))
     again = job(*flags)

@@ -4,10 +4,10 @@ import hashlib
 import re
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 
 from qboost_jax.errors import InputError
 from qboost_jax.learning.training import Progress
@@ -17,7 +17,9 @@ from qboost_jax.support import files
 _KEPT = 2
 
 
-def _checkpointer() -> ocp.Checkpointer:
+def _checkpointer() -> Any:  # noqa: ANN401
+    import orbax.checkpoint as ocp  # Importing it sets up the root logger.
+
     # Each process reads for itself and only the first writes, so there is nobody to wait for.
     me = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(me, {me}, f"process{me}")

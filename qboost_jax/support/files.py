@@ -111,13 +111,13 @@ def digest(tree: Tree) -> str:
 
 def fill(template: Tree, arrays: Mapping[str, np.ndarray], source: Path) -> Tree:
     """A tree like `template` made of `arrays`. An empty leaf takes any shape."""
-    leaves = []
+    leaves, wrong = [], f"{source} is damaged or of another kind"
     for name, like in named_leaves(template).items():
         if name not in arrays:
-            raise InputError(f"{source} is damaged or of another kind: it has no {name}")
+            raise InputError(f"{wrong}: it has no {name}")
         shape = arrays[name].shape
         if like.shape != (0,) and shape != like.shape:
-            raise InputError(f"{source} is damaged: {name} has shape {shape}, not {like.shape}")
+            raise InputError(f"{wrong}: {name} has shape {shape}, not {like.shape}")
         leaves.append(arrays[name])
     return jax.tree.unflatten(jax.tree.structure(template), leaves)
 
