@@ -77,7 +77,7 @@ def test_inspect_counts_binding_budgets_and_doubts_units(job, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_walkthrough_runs_and_prints_what_it_shows(job, short_search, tmp_path, monkeypatch):
+def test_the_walkthrough_runs_and_prints_what_it_shows(job, tmp_path, monkeypatch):
     monkeypatch.setattr(scenarios, "FITTING", {"paced": scenarios.Scenario()})  # For speed.
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(helpers.ROOT / "examples")
