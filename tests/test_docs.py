@@ -48,3 +48,12 @@ def test_links_lead_somewhere_and_commands_parse(page, monkeypatch):
     for name, arguments in re.findall(r"run\.py ([a-z_]+)([^\n`#&]*)", text.replace("\\\n", "")):
         if name != "test":
             Settings(declared(name), flags.given_in(arguments.split(), declared(name)))
+
+
+@pytest.mark.slow
+def test_the_examples_of_every_part_run_as_one_script(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page, names = (ROOT / "docs/extending.md").read_text(), {}
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
+    assert list(names["result"].policies) == ["learner", "paper's"]
+    assert (tmp_path / "learner/policy.json").is_file()
