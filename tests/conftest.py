@@ -1,6 +1,7 @@
 import functools
 import gc
 import importlib
+import json
 import os
 from pathlib import Path
 from typing import NamedTuple
@@ -101,5 +102,19 @@ def job(capsys):
         module = importlib.import_module(f"qboost_jax.cli.jobs.{name}")
         code = execute(module.JOB, [str(argument) for argument in arguments])
         return Done(code, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def replayed(job, tmp_path_factory):
+    """Plays a log in `cases/` with its own bids. Gives the command's end, and its row, if any."""
+
+    def run(log, *flags):
+        folder, log = tmp_path_factory.mktemp("out"), ROOT / "tests" / "cases" / log
+        usual = ("--methods=no_boost", "--value_units=money", "--xi=0", f"--out_dir={folder}")
+        if (done := job("evaluate", f"--log={log}", *usual, *flags)).code:
+            return done, None
+        return done, json.loads((folder / "results.json").read_text())["methods"]["no_boost"]
 
     return run

@@ -3,6 +3,7 @@
 import dataclasses
 import json
 import os
+import re
 import subprocess
 import sys
 import time
@@ -20,6 +21,7 @@ from qboost_jax.market.blocks import Layout
 from qboost_jax.market.traffic import Advertisers, Candidates, Day, Requests, Tick
 
 ROOT = Path(__file__).parents[1]
+CASES = ROOT / "tests" / "cases"
 SIZE = 3000
 LAYOUT = Layout(32)  # What days of this size get.
 SMALL = (f"--impressions={SIZE}", "--train_days=4", "--eval_days=501,502", "--fit_days=2")
@@ -103,6 +105,10 @@ def listed_day(seed=0, grid=None):
 
 def results(folder):
     return json.loads((Path(folder) / "results.json").read_text())
+
+
+def mentions(text, pattern):
+    return re.search(pattern, text, re.MULTILINE) is not None
 
 
 def start(name, *arguments, **options):

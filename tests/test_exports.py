@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 from pyarrow import parquet
 
 import qboost_jax as qb
-from qboost_jax.logs import dense, engine, numbering, sources, unpacking
+from qboost_jax.logs import dense, engine, folders, numbering, unpacking
 from qboost_jax.logs.formats import columnar
 
 BERLIN = zoneinfo.ZoneInfo("Europe/Berlin")
@@ -168,6 +168,13 @@ FILES = {
     "decimal commas": lambda: BIDS.to_csv(sep=";", decimal=","),
     "flat JSON": lambda: BIDS.to_json(orient="records", lines=True, date_format="iso"),
     "packed JSON": lambda: gzip.compress(json_lines(records()).encode("utf-16")),
+    "a JSON array": lambda: json.dumps(records()),
+    "JSON objects, laid out": lambda: "".join(json.dumps(x, indent=2) for x in records()),
+    "lz4": lambda: pa.compress(TEXT, "lz4", asbytes=True),
+    "Java's": lambda: with_times(LOCAL.map(lambda x: f"{x.isoformat()}[Europe/Berlin]")),
+    "Trino's": lambda: with_times(
+        BIDS.ts.dt.tz_convert("Asia/Tokyo").dt.strftime("%Y-%m-%d %H:%M:%S.000 Asia/Tokyo")
+    ),
     "JSON with empty lists": lambda: json_lines([{"bids": []}, {"bids": None}, *records(), {}]),
     "JSON numbers as strings": lambda: json_lines(records()).replace(
         '"cpm": 125.0', '"cpm": "125"'
@@ -214,6 +221,7 @@ def test_pieces_and_slices_may_end_anywhere(digest, tmp_path, monkeypatch):
     monkeypatch.setattr(dense, "_SLICE_ENTRIES", 100)
     nested = {"bid": "bids.cpm*0.001", "advertiserNumber": "bids.campaign"}
     assert read(saved(tmp_path / "a", json_lines(records())), columns=nested).digest == digest
+    assert read(saved(tmp_path / "c", json.dumps(records(), indent=1))).digest == digest
     assert (
         read(saved(tmp_path / "b", BIDS.sample(frac=1, random_state=1).to_csv())).digest == digest
     )
@@ -276,7 +284,7 @@ def test_a_log_cut_by_another_zones_days_says_so():
 def test_byte_keys_sort_text_ids_in_natural_order(ids):
     keys = numbering.natural_keys(pa.chunked_array([ids])).to_pylist()
     assert [x for _, x in sorted(zip(keys, ids, strict=True))] == sorted(
-        ids, key=lambda x: (sources.natural_order(x), x)
+        ids, key=lambda x: (folders.natural_order(x), x)
     )
 
 
@@ -298,6 +306,11 @@ def test_byte_keys_sort_text_ids_in_natural_order(ids):
         ((1893456000, 86400), "row 2, column ts: 86400 is outside the limits"),
         ((2030010112,), "row 1, column ts: 2030010112 could be epoch seconds, or a date"),
         (("2030-01-01", None), "row 2, column ts: '' is missing"),
+        (("2030-10-27 02:30 Europe/Paris",), "row 1, column ts: .* comes twice or never"),
+        (("2030-10-27 02:30 Mars/Olympus",), "row 1, column ts: .* is not a date and time"),
+        (("2030-01-01", "\\N"), "row 2, column ts: .* is missing"),
+        ((47484.375,), "row 1, column ts: .* a spreadsheet's count of days"),
+        ((20300131000000, 20300230000000), "row 1, column ts: .* outside the limits"),
         (("10:00",), "row 1, column ts: '10:00' is not a date and time"),
     ],
 )
@@ -384,7 +397,7 @@ LATE = LINES.rindex('"bids": [')
         ),
         (LINES[:LATE] + '"bids": {"cpm": 1}}', "row 294: bids is not a list"),
         (LINES + "[1]", "row 295 is not a JSON object"),
-        (json.dumps(records(), indent=1), "row 1 is not a whole JSON object.* not JSON Lines"),
+        (json.dumps(records(), indent=1)[:-1], "row 295 is not a whole JSON object.* truncated"),
         (LINES.replace('"pcvr": 0.5', '"pcvr": 500'), r"column pctr\*pcvr: .* is outside \[0, 1\]"),
         (bz2.compress(TEXT)[:-9], "truncated"),
         (lzma.compress(TEXT)[:-9], "truncated"),
@@ -450,7 +463,7 @@ def test_the_highest_of_a_bidders_bids_is_kept_with_its_own_value(layout, monkey
     lower = BIDS.sample(frac=0.7, replace=True, random_state=0)
     lower = lower.assign(cpm=np.where(np.arange(len(lower)) % 5, lower.cpm / 2, np.nan), pcvr=1.0)
     expected = read(BIDS, layout=layout).digest
-    monkeypatch.setattr(columnar, "_ROWS", 300)
+    monkeypatch.setattr(columnar, "ROWS", 300)
     monkeypatch.setattr(dense, "_SLICE_ENTRIES", 200)
     both = pd.concat([BIDS, lower]).sample(frac=1, random_state=0)
     log = read(both, layout=layout, duplicate_bids="highest")

@@ -56,7 +56,7 @@ def test_lists_hold_what_the_dense_layout_holds_in_any_row_order(tmp_path, monke
     dense = read_log(saved(tmp_path), options=Options(layout="dense"))
     in_order = read_log(saved(tmp_path))
     monkeypatch.setattr(lists, "_SLICE_ROWS", 100)
-    monkeypatch.setattr(columnar, "_ROWS", 170)
+    monkeypatch.setattr(columnar, "ROWS", 170)
     shuffled = read_log(
         saved(tmp_path, TABLE.take(np.random.default_rng(0).permutation(len(TABLE))))
     )

@@ -8,6 +8,7 @@ import helpers
 import numpy as np
 import pandas as pd
 import pytest
+from helpers import CASES
 
 import qboost_jax as qb
 from qboost_jax.logs.reader import open_log
@@ -17,7 +18,6 @@ from qboost_jax.market.blocks import Layout, pack
 from qboost_jax.market.day import run_day
 from qboost_jax.market.traffic import bid_levels
 
-CASES = helpers.ROOT / "tests" / "cases"
 ROW = pd.read_csv(CASES / "folder_days/day=1/part.csv")
 
 

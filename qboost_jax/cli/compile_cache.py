@@ -16,6 +16,7 @@ import jax
 
 MOST_BYTES = 256 * 2**20
 _UNREADABLE = r"Error reading persistent compilation cache entry for '(.+?)'"
+_ZSTD = b"\x28\xb5\x2f\xfd"
 _JAX_LEAST_SECONDS = 1.0  # Its default, which leaves most of our programs out.
 
 
@@ -69,9 +70,14 @@ def trim(folder: Path, most_bytes: int) -> None:
 
 
 def _is_whole(entry: Path) -> bool:
-    """By zlib's checksum. Where JAX uses zstd instead, no entry counts as whole."""
+    """JAX packs with zstd where Python has it, as 3.14 does, and otherwise with zlib."""
+    import pyarrow as pa
+
     try:
-        zlib.decompress(entry.read_bytes())
+        if (content := entry.read_bytes()).startswith(_ZSTD):
+            pa.input_stream(pa.py_buffer(content), "zstd").read()
+        else:
+            zlib.decompress(content)
     except (OSError, zlib.error):
         return False
     return True

@@ -5,6 +5,7 @@ import gc
 import io
 import logging
 import shlex
+import signal
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -17,6 +18,7 @@ from tqdm import tqdm
 from qboost_jax.cli import compile_cache
 from qboost_jax.errors import InputError
 from qboost_jax.experiment import flags
+from qboost_jax.support import precision
 from qboost_jax.support.settings import Setting, Settings
 
 _THIS_RUN_ONLY = ("out_dir", "coordinator", "processes", "process_id", "slurm")
@@ -63,7 +65,7 @@ def execute(job: Job, arguments: Sequence[str]) -> int:
         print(job.about, flags.described(job.settings), sep="\n")
         return 0
     try:
-        with _speaking():
+        with _speaking(), precision.under(precision.NUMPY_RULES):
             job.run(Settings(job.settings, flags.given_in(arguments, job.settings)))
     except (InputError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
@@ -80,9 +82,17 @@ def execute(job: Job, arguments: Sequence[str]) -> int:
     return 0
 
 
-def _is_not_orbax(record: logging.LogRecord) -> bool:
-    """Orbax logs a traceback for each error that it also raises, and which we then explain."""
-    return "orbax" not in Path(record.pathname).parts
+def _is_news(record: logging.LogRecord) -> bool:
+    """Orbax logs each error that it also raises, and a missed merge that `checkpoints` mends."""
+    known = record.levelno >= logging.ERROR or "Skipping merge of OCDBT" in record.getMessage()
+    return not (known and "orbax" in Path(record.pathname).parts)
+
+
+def _stop_like_ctrl_c() -> None:
+    """So that temporary files are removed. A signal that is ignored, as under nohup, stays so."""
+    for number in (signal.SIGTERM, getattr(signal, "SIGHUP", signal.SIGTERM)):
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
 
 
 def launch(job: Job, arguments: Sequence[str] | None = None) -> NoReturn:
@@ -91,6 +101,7 @@ def launch(job: Job, arguments: Sequence[str] | None = None) -> NoReturn:
     logging.getLogger("qboost_jax").propagate = False
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # For consoles without ± or τ.
+    _stop_like_ctrl_c()
     compile_cache.enable()
     gc.freeze()  # Tracing sets off many collections, which need not visit the libraries.
     root = logging.getLogger()
@@ -98,7 +109,7 @@ def launch(job: Job, arguments: Sequence[str] | None = None) -> NoReturn:
 
     def main(_: Sequence[str]) -> int:
         root.setLevel(level)  # absl has just lowered it.
-        absl_logging.get_absl_handler().addFilter(_is_not_orbax)
+        absl_logging.get_absl_handler().addFilter(_is_news)
         return execute(job, given)
 
     app.run(main, argv=sys.argv[:1])

@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 from qboost_jax.auction.clearing import Auction
@@ -94,7 +95,7 @@ def compare(
     trains = "method" in given and "policy" not in given
     read = Settings(EXPERIMENT if trains else EVALUATION, given)
     if read.out_dir:  # Objects have no digest, so a stored run could be of other code.
-        files.new_folder(os.path.expanduser(read.out_dir), "run")
+        files.check_new(Path(read.out_dir).expanduser(), "run")
     elif read.get("write_log"):
         raise InputError("write_log needs out_dir")
     experiment = set_up("train" if trains else "compare", read, own, bidders)

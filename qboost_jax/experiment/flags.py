@@ -1,7 +1,11 @@
 """Settings as flags: the command line's, and those of a preset that Python names."""
 
+import codecs
+import contextlib
+import locale
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,19 +39,47 @@ def _preset(name: str) -> str:
     return str(preset) if preset and preset.exists() and not Path(name).is_file() else name
 
 
+def _lines(path: Path) -> list[str]:
+    """Of a flagfile, in Unicode or else in this system's encoding, as a shell would pass them."""
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"cannot read the flagfile {path}: {error.strerror}") from error
+    is_wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    for encoding in ("utf-16" if is_wide else "utf-8-sig", locale.getpreferredencoding(False)):
+        with contextlib.suppress(UnicodeDecodeError):
+            lines = (line.strip() for line in re.split("[\r\n]", raw.decode(encoding)))
+            return [_passed(line) for line in lines if line and not line.startswith(("#", "//"))]
+    raise InputError(f"the flagfile {path} is not UTF-8 text; save it as that")
+
+
+def _passed(line: str) -> str:
+    """Where this system's encoding lacks a letter, a path keeps its bytes in UTF-8."""
+    try:
+        os.fsencode(line)
+    except UnicodeEncodeError:
+        return os.fsdecode(line.encode())
+    return line
+
+
+def _expanded(arguments: Iterable[str], within: tuple[Path, ...] = ()) -> Iterator[str]:
+    """With each flagfile's lines in its place. absl would read them in the locale's encoding."""
+    rest = iter(arguments)
+    for argument in rest:
+        flag, equals, name = argument.partition("=")
+        if flag not in ("--flagfile", "-flagfile"):
+            yield argument
+        elif not (equals or (name := next(rest, ""))):
+            raise InputError("--flagfile needs a file")
+        elif name and (path := Path(_preset(name)).expanduser()) not in within:
+            yield from _expanded(_lines(path), (*within, path))
+
+
 def given_in(arguments: Sequence[str], declared: Sequence[Setting]) -> dict[str, Any]:
     """The settings that `arguments` and their flagfiles give."""
-    values, resolved = _defined(declared), list(arguments)
-    for i, argument in enumerate(arguments):
-        flag, equals, value = argument.partition("=")
-        if flag in ("--flagfile", "-flagfile") and equals:
-            resolved[i] = f"{flag}={_preset(value)}"
-        elif i and arguments[i - 1] in ("--flagfile", "-flagfile"):
-            resolved[i] = _preset(argument)
+    values = _defined(declared)
     try:
-        _, *extra = values(["qboost", *resolved])
-    except UnicodeDecodeError as error:
-        raise InputError("a flagfile is not UTF-8 text") from error
+        _, *extra = values(["qboost", *_expanded(arguments)])
     except flags.Error as error:
         raise InputError(str(error)) from error
     if extra:

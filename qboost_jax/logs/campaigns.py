@@ -7,13 +7,13 @@ import functools
 import numpy as np
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import dates, schema, sources
+from qboost_jax.logs import dates, headings, schema, sources
 from qboost_jax.logs.columns import Wanted, WantedOfCampaigns
 from qboost_jax.logs.labels import Codes, looks
 from qboost_jax.logs.notes import Notes, few
 from qboost_jax.logs.rows import Origin, Rows, cells_of, check_same_columns
 from qboost_jax.logs.schema import Options
-from qboost_jax.logs.terms import Terms, by_period
+from qboost_jax.logs.terms import Changes, Terms, by_period
 
 _BY_DAY = f"; for a table by day, name its day column with --columns={schema.PERIOD}=YOURS"
 
@@ -41,15 +41,20 @@ class Campaigns:
             if schema.PERIOD in cells:
                 days, advice = self.codes.periods.of_column(cells, schema.PERIOD), ""
             self.codes.check_size(cells.source)
-            terms = self.codes.terms(cells)
+            terms, changes = self.codes.terms(cells), Changes(options.changed_terms, notes, advice)
             for code, rows in by_period(days):
-                self._periods[code].agree(Origin.of(cells), who, terms, rows, advice)
+                self._periods[code].agree(Origin.of(cells), who, terms, rows, changes)
         self.given = tuple(name for name in schema.TERMS if name in cells)
         self._spare = tuple(cells.header.headings)
         by_day = f", by its column {cells.formulas[schema.PERIOD].text}" if self.is_by_day else ""
         notes.add(
             f"{self.name} gives {', '.join(self.given)}{by_day or ', the same in every period'}"
         )
+        unread = [heading for heading in self._spare if heading not in cells.header.read]
+        for name in (name for name in (schema.BUDGET, schema.CPA) if name not in self.given):
+            own = [heading for heading in unread if schema.key_of(heading) == schema.key_of(name)]
+            if theirs := next(iter(own), headings.guess(name, unread)):
+                notes.add(f"its {theirs} is not read; to use it, put {name}={theirs} in --columns")
 
     @property
     def is_by_day(self) -> bool:

@@ -1,42 +1,48 @@
 """Turns a batch's cells into numbers and IDs, or into a message that says which cell is wrong."""
 
 import copy
-import decimal
 import math
 import re
-import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import schema
+from qboost_jax.logs import ids, schema
+from qboost_jax.logs.columns import Formula
 from qboost_jax.logs.formats.batch import Batch
 from qboost_jax.logs.formats.text import decode
-from qboost_jax.support.spreadsheet import FORMULA_STARTS
+from qboost_jax.logs.notes import Notes
 
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "\\n")
+_MISSING = {"na", *map(str.lower, ids.NULLS)}
+_NULLS = pa.array(map(str.encode, ids.NULLS), pa.binary())
 _TRUTHS = {"true": 1.0, "yes": 1.0, "t": 1.0, "y": 1.0, "false": 0.0, "no": 0.0, "f": 0.0, "n": 0.0}
-_INVISIBLE = dict.fromkeys((0, 0x200B, 0xFEFF))
 _NUMBER = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)")
-_WHOLE_AS_FLOAT = re.compile(r"[+-]?[0-9]+[.,][0-9]*([eE][+-]?[0-9]{1,2})?")
-_PLAIN_ID = r"^[A-Za-z0-9_:/+=#|-]+$"  # What `_label` would leave as it is, but for NaN.
 
 
-def _blank_rows(batch: Batch) -> np.ndarray:
-    """The indices of rows in which every column that we read is empty."""
-    blank = None
-    for array in batch.cells.values():
-        cells = array if blank is None else array.take(blank)
-        if pa.types.is_binary(array.type):
-            empty = np.flatnonzero(pc.less(cells, b"!"))  # Empty, or starting with a space.
-            empty = empty[[not cell.strip() for cell in cells.take(empty).to_pylist()]]
-        else:
-            empty = np.flatnonzero(cells.is_null()) if cells.null_count else np.arange(0)
-        blank = empty if blank is None else blank[empty]
-    return np.arange(0) if blank is None else blank
+def _blank(cells: pa.Array) -> np.ndarray:
+    if not pa.types.is_binary(cells.type):
+        return np.flatnonzero(cells.is_null()) if cells.null_count else np.arange(0)
+    empty = np.flatnonzero(pc.less(cells, b"!"))  # Empty, or starting with a space.
+    return empty[[not cell.strip() for cell in cells.take(empty).to_pylist()]]
+
+
+def nulls(cells: pa.Array) -> np.ndarray:
+    """The indices of those that are null, however that is written."""
+    if pa.types.is_binary(cells.type):
+        return np.flatnonzero(pc.is_in(cells, _NULLS))
+    is_whole = not (cells.null_count or pa.types.is_floating(cells.type))
+    return np.arange(0) if is_whole else np.flatnonzero(cells.is_null(nan_is_null=True))
+
+
+def _in_all(arrays: Iterable[pa.Array], find: Callable[[pa.Array], np.ndarray]) -> np.ndarray:
+    """The indices that `find` gives for each of `arrays`."""
+    found = None
+    for array in arrays:
+        found = find(array) if found is None else found[find(array.take(found))]
+    return np.arange(0) if found is None else found
 
 
 def _number(raw: bytes, mark: str | None) -> float:
@@ -88,19 +94,26 @@ def _floats(array: pa.Array, mark: str | None) -> np.ndarray | None:
 
 
 class Cells:
-    """The rows of a batch that are not blank, by our column names.
+    """The rows of a batch that are not blank, by our column names."""
 
-    Args:
-      is_utf8: collects each file's encoding.
-    """
-
-    def __init__(self, batch: Batch, code_page: str | None, is_utf8: dict[str, bool]) -> None:
-        self.header, self.rows = batch.header, batch.rows
+    def __init__(self, batch: Batch, options: schema.Options, notes: Notes) -> None:
+        self.header, self.rows, self.options = batch.header, batch.rows, options
         self.source, self.formulas = batch.header.source.name, batch.header.formulas
-        self._batch, self._code_page, self._is_utf8 = batch, code_page, is_utf8
+        self._batch, self._notes = batch, notes
         self._kept: np.ndarray | None = None  # Of the batch's rows; None for all.
-        if len(blank := _blank_rows(batch)):
-            self._keep(np.delete(np.arange(len(self)), blank))
+        self._drop(_in_all(batch.cells.values(), _blank))
+        # An outer join leaves such a row for a request that nobody bid for.
+        of_a_bid = [self.formulas.get(name) for name in (schema.ADVERTISER, *schema.AMOUNTS)]
+        own = [heading for formula in of_a_bid if formula for heading in formula.headings]
+        if len(own) > 1 and self._drop(_in_all(map(self._under, own), nulls)):
+            notes.add(
+                "rows with no advertiser, value or bid are requests without bids, and left out"
+            )
+
+    def _drop(self, indices: np.ndarray) -> int:
+        if len(indices):
+            self._keep(np.delete(np.arange(len(self)), indices))
+        return len(indices)
 
     def _keep(self, indices: np.ndarray) -> None:
         self._kept = indices if self._kept is None else self._kept[indices]
@@ -117,20 +130,36 @@ class Cells:
         some._keep(indices)
         return some
 
+    def read_as(self, formulas: Mapping[str, Formula]) -> "Cells":
+        other = copy.copy(self)
+        other.formulas = formulas
+        return other
+
     def _under(self, heading: str) -> pa.Array:
         if (array := self._batch.cells.get(heading)) is None:
             return pa.repeat(self.header.source.folders[heading].encode(), len(self))
         return array if self._kept is None else array.take(self._kept)
 
     def stored(self, column: str) -> pa.Array:
-        """The cells of a column that is no product."""
-        text, headings, _ = self.formulas[column]
-        return self._under(headings[0]) if headings else pa.repeat(text.encode(), len(self))
+        """The cells of a column that is no product. Those of several are joined, as text."""
+        text, headings, _, is_joined = self.formulas[column]
+        if not is_joined:
+            return self._under(headings[0]) if headings else pa.repeat(text.encode(), len(self))
+        each = self.read_as({h: Formula(h, (h,)) for h in headings})
+        parts = [pc.take(*each.labels(heading)) for heading in headings]
+        whole = (
+            pc.binary_join_element_wise(*parts, " ") if column == schema.TIME else ids.joined(parts)
+        )
+        return whole.cast(pa.binary())
 
     def _untimed(self, array: pa.Array) -> pa.Array:
-        if pa.types.is_timestamp(array.type):
-            return array.cast(pa.string()).cast(pa.binary()).fill_null(b"")
-        return array
+        if not pa.types.is_timestamp(array.type):
+            return array
+        text = cast(array, pa.string())
+        if text is None:  # Arrow has found no files of time zones.
+            in_utc = array.cast(pa.timestamp(array.type.unit)).cast(pa.string())
+            text = pc.binary_join_element_wise(in_utc, "Z", "")
+        return text.cast(pa.binary()).fill_null(b"")
 
     def _refuse(self, wrong: np.ndarray, heading: str, cells: pa.Array, problem: str) -> None:
         if wrong.any():
@@ -162,11 +191,12 @@ class Cells:
         return parsed[indices]
 
     def _product(self, column: str) -> np.ndarray:
-        _, headings, factor = self.formulas[column]
+        _, headings, factor, _ = self.formulas[column]
         values = np.full(len(self), factor)
         for heading in headings:
             parsed = self._parsed(heading, _number)
-            self._refuse(parsed < 0, heading, self._under(heading), "is negative")
+            if column != schema.BUDGET or len(headings) > 1:  # A budget's sign may mean no limit.
+                self._refuse(parsed < 0, heading, self._under(heading), "is negative")
             with np.errstate(all="ignore"):
                 values *= parsed
         return values
@@ -181,8 +211,13 @@ class Cells:
     def numbers(
         self, column: str, largest: float = schema.MAX_AMOUNT, may_be_empty: bool = False
     ) -> np.ndarray:
-        """`floats` in [0, `largest`]. Only a budget may be infinite."""
-        values = self.floats(column)
+        """`floats` in [0, `largest`]."""
+        return self.checked(self.floats(column), column, largest, may_be_empty)
+
+    def checked(
+        self, values: np.ndarray, column: str, largest: float, may_be_empty: bool = False
+    ) -> np.ndarray:
+        """Only a budget may be infinite."""
         if not (values.min() >= 0 and values.max() <= largest):
             if not may_be_empty:
                 self.refuse(np.isnan(values), column, "is missing, and a number is needed")
@@ -199,58 +234,46 @@ class Cells:
             return self._product(column) > 0
         return self._parsed(formula.headings[0], _flag) > 0
 
-    def whole_numbers(self, column: str, below: int) -> np.ndarray | None:
-        """The column as integers, if every cell is a whole number in [0, `below`)."""
-        values = _floats(self.stored(column), self._batch.decimal_mark)
-        if values is None or not (values.min() >= 0 and values.max() < below):
-            return None
-        whole = values.astype(np.int64)
-        return whole if (whole == values).all() else None
-
     def labels(self, column: str) -> tuple[pa.Array, np.ndarray]:
         """The column's IDs as text, with `7.0` read as `7`, and each row's index into them."""
         encoded = self._untimed(self.stored(column)).dictionary_encode(null_encoding="encode")
         cells, indices = encoded.dictionary, np.asarray(encoded.indices)
-        odd = np.asarray(cells.is_null()) | pa.types.is_floating(cells.type)
+        if self.formulas[column].is_joined:
+            return cells.cast(pa.string()), indices
+        odd = np.full(len(cells), pa.types.is_floating(cells.type))
         if pa.types.is_binary(cells.type):
-            odd = ~np.asarray(pc.match_substring_regex(cells, _PLAIN_ID))
-            odd |= np.asarray(pc.is_in(cells, pa.array([b"NaN", b"nan"])))
+            odd = ~np.asarray(pc.match_substring_regex(cells, ids.PLAIN))
+        odd[nulls(cells)] = True
         unusual = dict(zip(np.flatnonzero(odd), cells.filter(odd).to_pylist(), strict=True))
-        spelled = [_label(cell, self._code_page) for cell in unusual.values()]
-        if not all(spelled):
-            empty = list(unusual)[spelled.index("")]
-            self.refuse(indices == empty, column, "is missing, and an ID is needed")
-        if not self._code_page:
+        code_page, mark = self.options.code_page, self._batch.decimal_mark
+        # Campaigns without a category may well form one of their own.
+        refused = ("", "NaN", "nan") if column == schema.CATEGORY else ids.NULLS
+        spelled = [ids.label(cell, code_page, mark) for cell in unusual.values()]
+        if empty := [at for at, label in zip(unusual, spelled, strict=True) if label in refused]:
+            problem = "is missing, and an ID is needed; fill it in, or leave such rows out"
+            self.refuse(indices == empty[0], column, problem)
+        if not code_page:
             self._check_encoding(column, unusual, indices)
+        self._note_doubts(self.formulas[column].text, cells, unusual.values())
         labels = pc.if_else(odd, None, cells).cast(pa.string())
         return pc.replace_with_mask(labels, odd, pa.array(spelled, pa.string())), indices
+
+    def _note_doubts(self, heading: str, cells: pa.Array, unusual: Iterable) -> None:
+        if any(ids.is_rounded(cell, cells.type) for cell in unusual):
+            self._notes.add(
+                f"{heading} has long IDs that were rounded as floats, so some may have become the "
+                "same; export it as text or as whole numbers"
+            )
+        if pa.types.is_binary(cells.type) and pc.equal(cells, b"NA").true_count:
+            self._notes.add(
+                f"NA in {heading} is read as an ID; if it is a null, leave those rows out"
+            )
 
     def _check_encoding(self, column: str, cells: dict, indices: np.ndarray) -> None:
         """One name in two encodings would become two advertisers, so a file must keep to one."""
         for position, cell in cells.items():
             if isinstance(cell, bytes) and not cell.isascii():
                 is_utf8 = cell.decode(errors="ignore").encode() == cell
-                if self._is_utf8.setdefault(self.source, is_utf8) != is_utf8:
+                if self._notes.is_utf8.setdefault(self.source, is_utf8) != is_utf8:
                     problem = "mixes UTF-8 with another encoding; mend it, or give --log_encoding"
                     self.refuse(indices == position, column, problem)
-
-
-def _label(cell: bytes | float | None, code_page: str | None) -> str:
-    if not isinstance(cell, bytes):
-        return "" if cell is None or cell != cell else canonical(repr(cell))
-    # Spellings that look the same are the same name.
-    text = " ".join(
-        unicodedata.normalize("NFC", decode(cell, code_page)).translate(_INVISIBLE).split()
-    )
-    if text.startswith("'") and text.lstrip("'").startswith(FORMULA_STARTS):
-        text = text[1:]  # Guarded against spreadsheets when it was written.
-    return "" if text in ("NaN", "nan") else canonical(text)
-
-
-def canonical(label: str) -> str:
-    """One spelling for an ID that was written as a float."""
-    if _WHOLE_AS_FLOAT.fullmatch(label):
-        number = decimal.Decimal(label.replace(",", "."))
-        if number == number.to_integral_value():
-            return str(int(number))
-    return label

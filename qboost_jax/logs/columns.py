@@ -4,11 +4,13 @@ import contextlib
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import advice, dates, schema
+from qboost_jax.logs import dates, schema
+from qboost_jax.logs.headings import DAYS
 from qboost_jax.logs.schema import Options, key_of
 
 #: A folder such as `quality=high` is more often a name than a column, so only these look there.
@@ -16,15 +18,28 @@ _IN_FOLDERS = (*schema.IDS, schema.TIME, schema.BUDGET, schema.CPA)
 
 
 class Formula(NamedTuple):
-    """One column, a constant, or a product. Only ever multiplied out, never run."""
+    """One column, a constant, a product, or several columns joined. It is never run."""
 
     text: str
     headings: tuple[str, ...]
     factor: float = 1.0
+    is_joined: bool = False
 
     @property
     def is_product(self) -> bool:
-        return len(self.headings) > 1 or (bool(self.headings) and self.factor != 1)
+        several = len(self.headings) > 1 and not self.is_joined
+        return several or (bool(self.headings) and self.factor != 1)
+
+
+class Lacking(InputError):
+    """A table lacks the columns `missing`. `advice` finds the words for that."""
+
+    def __init__(
+        self, source: str, headings: Sequence[str], missing: Sequence[str],
+        found: Mapping[str, list[Formula]],
+    ) -> None:  # fmt: skip
+        super().__init__(f"{source} has no column {', '.join(missing)}")
+        self.source, self.headings, self.missing, self.found = source, headings, missing, found
 
 
 def _constant(text: str) -> float | None:
@@ -40,6 +55,7 @@ class _Headings:
         self.by_key: dict[str, list[str]] = {}
         for heading in headings:
             self.by_key.setdefault(key_of(heading), []).append(heading)
+        who = who if key_of(who) in self.by_key else who.partition("+")[0]
         self.folders = {key_of(name): [name] for name in folders}
         keys = [k for k in self.by_key if k == key_of(who)] or [
             k for k in self.by_key if k.endswith(f".{key_of(who)}")
@@ -57,6 +73,10 @@ class _Headings:
             return [Formula(heading.strip(), (heading,)) for heading in found]
         if ours == schema.PERIOD and dates.written_date(theirs) == theirs:
             return [Formula(theirs, ())]
+        if ours in (*schema.IDS, schema.TIME) and "+" in theirs:
+            parts = [self.named(part, in_folders) for part in theirs.split("+")]
+            if all(len(part) == 1 for part in parts):
+                return [Formula(theirs, tuple(part[0] for part in parts), is_joined=True)]
         headings, factor = [], 1.0
         for part in theirs.split("*"):
             if (constant := _constant(part)) is not None:
@@ -82,6 +102,7 @@ class Wanted:
     elsewhere: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()
     spare: tuple[str, ...] = ()
+    takes_header: ClassVar[bool] = True  # Whether `--header` is about these tables.
 
     @property
     def _skipped(self) -> set[str]:
@@ -93,6 +114,8 @@ class Wanted:
         mapping = self.options.mapping
         # A heading that was mapped to one of our columns is not also the column of its own name.
         taken = {key_of(theirs) for theirs in mapping.values()}
+        # Nor is a quality that multiplies the bid added to it as well.
+        taken |= {*map(key_of, mapping.get(schema.BID, "").split("*"))} & {schema.QUALITY}
         return {
             name: mapping.get(name, name)
             for name in schema.COLUMNS
@@ -135,9 +158,7 @@ class Wanted:
         needed = {*required, schema.BUDGET, schema.CPA, *mapping}
         needed -= {*unused, *self._skipped, *self.optional}
         if missing := [name for name in schema.COLUMNS if name in needed - set(found)]:
-            raise advice.missing_columns(
-                source, [*headings, *folders], missing, found, mapping, self.spare
-            )
+            raise Lacking(source, [*headings, *folders], missing, found)
         formulas = single(source, {n: ways for n, ways in found.items() if n not in unused})
         if not {heading for x in formulas.values() for heading in x.headings} & set(headings):
             raise InputError(f"{source}: --columns leaves none of its own columns to read")
@@ -160,7 +181,7 @@ def single(source: str, found: Mapping[str, Sequence[Formula]]) -> dict[str, For
 
 def values_are_money(formulas: Mapping[str, Formula]) -> bool:
     """With a CPA of 1 for everyone, a pValue is what the impression is worth."""
-    return schema.CPA in formulas and formulas[schema.CPA][1:] == ((), 1)
+    return schema.CPA in formulas and formulas[schema.CPA][1:3] == ((), 1)
 
 
 def values_are_bids(formulas: Mapping[str, Formula]) -> bool:
@@ -174,16 +195,20 @@ def values_are_bids(formulas: Mapping[str, Formula]) -> bool:
 class WantedOfCampaigns(Wanted):
     """The columns to read from a campaign table."""
 
+    takes_header: ClassVar[bool] = False
+
     def match(
         self, headings: Sequence[str], folders: Mapping[str, str]
     ) -> dict[str, list[Formula]]:
         known, mapping, found = _Headings(headings, folders, ""), self.options.mapping, {}
         for name in (schema.ADVERTISER, schema.PERIOD, *schema.TERMS):
             theirs = mapping.get(name, name)
-            names = [theirs, theirs.rpartition(".")[2]]
-            names += {schema.ADVERTISER: [name], schema.PERIOD: [name, *advice.DAYS]}.get(name, [])
+            if name == schema.CPA and _constant(theirs) == 1:
+                continue  # Values are money, and a CPA would multiply them.
+            unnested = re.sub(r"(^|(?<=[*+]))([^\d.*+][^.*+]*\.)+", "", theirs)
+            names = [theirs, unnested, name, *(DAYS if name == schema.PERIOD else ())]
             ways = (known.formula(name, each, in_folders=True) for each in names)
-            # A constant is the log's to give, and the last name of `0.5` is no heading.
+            # A constant is the log's to give, where this table does not.
             if columns := next((each for each in ways if each and each[0].headings), None):
                 found[name] = columns
         return found
@@ -195,5 +220,5 @@ class WantedOfCampaigns(Wanted):
         needed = [schema.ADVERTISER]
         needed += [] if set(found) & set(schema.TERMS) else [schema.BUDGET, schema.CPA]
         if missing := [name for name in needed if name not in found]:
-            raise advice.missing_terms(source, headings, missing, self.options.mapping)
+            raise Lacking(source, headings, missing, found)
         return single(source, found)

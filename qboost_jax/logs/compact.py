@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from qboost_jax.logs import dense, lists, schema
+from qboost_jax.logs import dense, headings, lists, schema
 from qboost_jax.logs.gather import Gathered
 from qboost_jax.logs.notes import few
 from qboost_jax.logs.order import Order, OrderedPeriod
@@ -57,6 +57,21 @@ def _note_clock(order: Order, entries: Sequence[dict]) -> None:
         )
 
 
+def _note_requests(log: Gathered, requests: int, dropped: int) -> None:
+    """A wrong request column lumps auctions together, or leaves each bid on its own."""
+    if dropped:
+        log.notes.add(f"{dropped} rows are left out, as their advertiser has a higher bid there")
+    is_in_doubt = dropped or headings.like(headings.PLACEMENT, log.checked.unread)
+    if is_in_doubt and (better := log.checked.better_request):
+        log.notes.add(f"some requests seem to be several auctions; to part them, give {better}")
+    rows = sum(period.rows for period in log.periods.values())
+    if rows == requests and len(log.codes.advertisers) > 1:
+        log.notes.add(
+            "no request has two bids; the log needs the losers too, and "
+            f"{schema.IMPRESSION} must name the request, not the bid"
+        )
+
+
 def _write_periods(log: Gathered, folder: Path) -> dict:
     """Returns the index."""
     order, layout = Order(log), log.options.layout
@@ -77,8 +92,7 @@ def _write_periods(log: Gathered, folder: Path) -> dict:
         dropped += period.dropped
     if schema.TIME in log.checked.formulas:
         _note_clock(order, entries)
-    if dropped:
-        log.notes.add(f"{dropped} rows are left out, as their advertiser has a higher bid there")
+    _note_requests(log, sum(sum(entry["counts"]) for entry in entries), dropped)
     return {
         "layout": layout,
         "columns": {name: formula.text for name, formula in log.checked.formulas.items()},
@@ -93,8 +107,7 @@ def _write_periods(log: Gathered, folder: Path) -> dict:
 
 def convert(patterns: object, folder: files.PathLike, options: Options | None = None) -> None:
     """Reads the logs that `patterns` name, or a table, into a new `folder`."""
-    with files.atomic(files.new_folder(folder, "converted log")) as draft:
-        draft.mkdir()
+    with files.new_folder(folder, "converted log", INDEX) as draft:
         with tempfile.TemporaryDirectory(dir=draft) as scratch:
             index = _write_periods(Gathered(patterns, options or Options(), Path(scratch)), draft)
         files.write_json(draft / INDEX, index, _FORMAT)

@@ -3,6 +3,7 @@
 import contextlib
 import datetime as dt
 import re
+import zoneinfo
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
@@ -30,6 +31,8 @@ _DATE = re.compile(
     re.IGNORECASE | re.VERBOSE | re.ASCII,
 )
 _CLOCK = re.compile(r"\d:\d\d|\d ?[ap]\.?m", re.IGNORECASE)
+#: As Trino and Java end a time: ` America/New_York`, `+01:00[Europe/Paris]`.
+_ZONE = re.compile(r"(?<=[\dZM]) ?[ \[]([A-Z][A-Za-z]+(/[A-Za-z][\w+-]+)+|UTC(?=\]))\]?$")
 _SOME_DAY = dt.datetime(2000, 1, 1)
 
 
@@ -63,6 +66,11 @@ def _offset(name: str | None, seconds: int | None) -> dt.tzinfo | None:
 
 def moment(text: str, order: str) -> dt.datetime | None:
     """All of `text` as a date, a time of day, or both."""
+    if named := _ZONE.search(text):
+        with contextlib.suppress(LookupError, OSError, ValueError):
+            zone, rest = zoneinfo.ZoneInfo(named[1]), moment(text[: named.start()], order)
+            return rest and rest.replace(tzinfo=rest.tzinfo or zone)
+        return None
     if written := written_date(text):
         if (date := date_in(written, order)) is None:
             return None

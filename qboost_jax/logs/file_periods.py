@@ -4,15 +4,16 @@ import re
 from collections.abc import Sequence
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import advice, dates, schema
-from qboost_jax.logs.cells import canonical
+from qboost_jax.logs import dates, headings, schema
+from qboost_jax.logs.ids import canonical
 from qboost_jax.logs.notes import Notes, few
 from qboost_jax.logs.schema import Options, key_of
 from qboost_jax.logs.sources import Source
 
 _NUMBERED = r"(?i)^(period|day)[-_ ]?(?=[0-9]+$)"
-_DAY_KEY = rf"(?i:(.*[_-])?({'|'.join(advice.DAYS)}))|.*[a-z](Date|Day)"
-_ENDINGS = r"(?i)(\.(csv|tsv|txt|jsonl?|ndjson|parquet|pq|snappy|zip|gz|bz2|xz|zstd?))+(?=/|$)"
+_ENDINGS = (
+    r"(?i)(\.([ctp]sv|txt|jsonl?|ndjson|parquet|pq|orc|feather|snappy|zip|gz|bz2|xz|zstd?))+(?=/|$)"
+)
 
 
 def _day_in_folders(table: Source) -> str | None:
@@ -20,11 +21,12 @@ def _day_in_folders(table: Source) -> str | None:
     parts = [folders.get(key, "") for key in ("year", "month", "day")]
     if all(map(str.isdigit, parts)):
         return "{}-{:0>2}-{:0>2}".format(*parts)
-    named = [value for key, value in table.folders.items() if re.fullmatch(_DAY_KEY, key)]
+    keys = headings.day_among(table.folders)
+    named = [table.folders[key] for key in keys if key_of(key) not in headings.ABOVE_A_DAY]
     if len(set(named)) != 1:
         return None
     # `day=1` may come again in the next month.
-    above = [folders[key] for key in ("year", "month", "week") if key in folders]
+    above = [folders[key] for key in headings.ABOVE_A_DAY if key in folders]
     return "-".join([*([] if dates.written_date(named[0]) else above), canonical(named[0])])
 
 
@@ -51,7 +53,9 @@ def _guess(tables: Sequence[Source], options: Options) -> tuple[list[str], str]:
         return (named, "file names") if one_each else (written, "the dates in the paths")
     keys = {key for table in tables for key in table.folders}
     varying = sorted(key for key in keys if len({table.folders.get(key) for table in tables}) > 1)
-    columns = {key_of(name) for name in (*schema.IDS, *options.mapping.values())}
+    columns = {
+        key_of(name) for name in (*schema.IDS, *"+".join(options.mapping.values()).split("+"))
+    }
     if unknown := [key for key in varying if key_of(key) not in columns]:
         raise InputError(
             f"{tables[0].name} has no {schema.PERIOD} or {schema.TIME} column, and its folders "

@@ -9,18 +9,18 @@ import numpy as np
 import pyarrow as pa
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import sources
+from qboost_jax.logs import ids, limits, sources
 from qboost_jax.logs.campaigns import Campaigns
 from qboost_jax.logs.columns import Wanted
 from qboost_jax.logs.notes import Notes
 from qboost_jax.logs.numbering import numbered
 from qboost_jax.logs.rows import Checked, Rows
 from qboost_jax.logs.schema import Options
-from qboost_jax.logs.terms import Terms, by_period
+from qboost_jax.logs.terms import Changes, Terms, by_period
 from qboost_jax.market import traffic
 
-#: An impression's key is `tick << TICK_SHIFT | id`.
-TICK_SHIFT = 48
+#: An impression's key is `tick << TICK_SHIFT | its request's key`.
+TICK_SHIFT = ids.KEY_BITS
 
 
 class Piece(NamedTuple):
@@ -92,12 +92,17 @@ class Gathered:
         self.checked = Checked(tables, wanted, self.notes)
         self.codes = self.checked.codes
         self.periods: dict[int, Period] = {}
+        changes = Changes(options.changed_terms, self.notes)
         for rows in numbered(self.checked, scratch):
             assert rows.period is not None
             for code, own in by_period(rows.period):
                 period = self.periods.setdefault(code, Period(scratch / f"{code}.rows"))
-                period.terms.agree(rows.origin, rows.advertiser, rows.terms, own)
+                period.terms.agree(rows.origin, rows.advertiser, rows.terms, own, changes)
                 if campaigns:
                     name = self.codes.periods.names[code]
                     campaigns.fill(period.terms, name, self.codes, rows, own)
                 period.append(_piece(rows, own), rows.origin.source, int(rows.origin.rows[0]))
+        names = self.codes.advertisers.names
+        for column in limits.COLUMNS:
+            each = (x.terms.of(column, len(names))[: len(names)] for x in self.periods.values())
+            limits.note_zeros(column, each, names, self.notes)

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import dates, schema
+from qboost_jax.logs import dates, limits, schema
 from qboost_jax.logs.cells import Cells
+from qboost_jax.logs.folders import natural_order
 from qboost_jax.logs.notes import Notes, few
-from qboost_jax.logs.sources import natural_order
 from qboost_jax.market import traffic
 
 NUMERIC = r"-?[0-9]{1,15}(\.[0-9]+)?"
@@ -114,7 +114,7 @@ class Codes:
 
     def terms(self, cells: Cells) -> dict[str, np.ndarray]:
         """Those that the table has."""
-        found = {name: cells.numbers(name) for name in (schema.BUDGET, schema.CPA) if name in cells}
+        found = limits.read(cells)
         if schema.CATEGORY in cells:
             found[schema.CATEGORY] = self.categories.of_column(cells, schema.CATEGORY)
         return found

@@ -10,6 +10,7 @@ class Notes:
 
     def __init__(self) -> None:
         self._said: dict[str, None] = {}
+        self.is_utf8: dict[str, bool] = {}  # By file, for those whose IDs are not ASCII.
 
     def add(self, sentence: str) -> None:
         self._said[sentence] = None
@@ -18,12 +19,12 @@ class Notes:
         return iter(self._said)
 
 
-def few(items: Sequence[str]) -> str:
+def few(items: Sequence[str], shown: int = _SHOWN) -> str:
     """The first of a list that may be long."""
-    rest = f" and {len(items) - _SHOWN:,} more" if len(items) > _SHOWN else ""
-    return ", ".join(items[:_SHOWN]) + rest
+    rest = f" and {len(items) - shown:,} more" if len(items) > shown else ""
+    return ", ".join(items[:shown]) + rest
 
 
-def some(items: Sequence[str]) -> str:
+def some(items: Sequence[str], shown: int = _SHOWN) -> str:
     """`few`, with its verb."""
-    return f"{few(items)} {'is' if len(items) == 1 else 'are'}"
+    return f"{few(items, shown)} {'is' if len(items) == 1 else 'are'}"

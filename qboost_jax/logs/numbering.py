@@ -14,15 +14,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from qboost_jax.logs import engine, times
+from qboost_jax.logs import engine, ids, times
 from qboost_jax.logs.labels import NUMERIC, Labels
-from qboost_jax.logs.rows import TEXT_IDS, Checked, Rows
+from qboost_jax.logs.rows import Checked, Rows
 
 if TYPE_CHECKING:
     from duckdb import DuckDBPyConnection
-
-#: Bids for one request arrive moments apart. An ID that returns after this long is a new request.
-GAP_SECONDS = 30
 
 _REQUESTS = """
     CREATE TABLE requests AS
@@ -37,9 +34,9 @@ _NUMBERS = """
 """
 
 
-def natural_keys(ids: pa.ChunkedArray) -> pa.Array:
-    """Bytes that sort as `sources.natural_order` does: a number starts with its count of digits."""
-    ended = pc.binary_join_element_wise(ids.combine_chunks().cast(pa.string()), "", "\0")
+def natural_keys(names: pa.ChunkedArray) -> pa.Array:
+    """Bytes that sort as `folders.natural_order` does: a number starts with its count of digits."""
+    ended = pc.binary_join_element_wise(names.combine_chunks().cast(pa.string()), "", "\0")
     _, offsets, text = ended.buffers()
     offsets = np.frombuffer(offsets, np.int32, len(ended) + 1)
     text = np.frombuffer(text, np.uint8, offsets[-1])
@@ -77,7 +74,7 @@ def _filled(log: Checked, rows: Rows, numbers: np.ndarray, instants: np.ndarray)
     assert rows.unnumbered is not None
     own, source = rows.unnumbered.own, rows.origin.source
     if rows.impression is not None:
-        rows.impression[own >= 0] = TEXT_IDS + numbers[own[own >= 0]]
+        rows.impression[own >= 0] = ids.TEXT_KEYS + numbers[own[own >= 0]]
         return rows._replace(unnumbered=None)
     days, ticks = times.cut(instants, log.options)
     period = _coded(log.codes.periods, days, times.date_of, source)[own]
@@ -103,21 +100,21 @@ def numbered(log: Checked, scratch: Path) -> Iterator[Rows]:
                 yield rows
                 continue
             database = database or _open(stack, scratch)
-            ids, instants, _ = rows.unnumbered
-            instants = np.zeros(len(ids), np.int64) if instants is None else instants
-            database.from_arrow(pa.table({"id": ids, "instant": instants})).insert_into("seen")
-            numeric = numeric and not pc.match_substring_regex(ids, f"^{NUMERIC}$").false_count
-            sizes.append(len(ids))
+            names, instants, _ = rows.unnumbered
+            instants = np.zeros(len(names), np.int64) if instants is None else instants
+            database.from_arrow(pa.table({"id": names, "instant": instants})).insert_into("seen")
+            numeric = numeric and not pc.match_substring_regex(names, f"^{NUMERIC}$").false_count
+            sizes.append(len(names))
             rest = rows.unnumbered._replace(ids=None, instants=None)
             pickle.dump(rows._replace(unnumbered=rest), waiting, pickle.HIGHEST_PROTOCOL)
         if database is None:
             return
-        database.execute(_REQUESTS, {"gap": GAP_SECONDS * times.SECOND, "numeric": numeric})
+        database.execute(_REQUESTS, {"gap": times.GAP_SECONDS * times.SECOND, "numeric": numeric})
         ((again,),) = database.sql("SELECT count(*) - count(DISTINCT id) FROM requests").fetchall()
         if again:
             log.notes.add(
-                f"{again} times a request's ID returns after {GAP_SECONDS} seconds or more, and is "
-                "read as a new request"
+                f"{again} times a request's ID returns after {times.GAP_SECONDS} seconds or more, "
+                "and is read as a new request"
             )
         waiting.seek(0)
         for numbers, instants in _in_runs(database.sql(_NUMBERS).to_arrow_reader(2**18), sizes):

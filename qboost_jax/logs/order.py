@@ -177,6 +177,13 @@ class OrderedPeriod:
         problem = f"duplicate of {rows[0]}; both give advertiser {name!r} the same request"
         if rows[0] == rows[1]:
             problem = f"advertiser {name!r} has two bids in this request"
-        return InputError(
-            f"{rows[1]}: {problem}. If a bidder may send several, give --duplicate_bids=highest"
-        )
+        remedy = "If a bidder may send several, give --duplicate_bids=highest"
+        if len({row.rpartition(", row ")[0] for row in rows[:2]}) > 1:
+            remedy = (
+                "If one file is a copy or an older export, leave it out of --log. If each numbers "
+                f"its own requests, join a column that parts them: {schema.IMPRESSION}=A+B in "
+                "--columns. Only if a bidder may send several, give --duplicate_bids=highest"
+            )
+        elif better := self.order.log.checked.better_request:
+            remedy = f"That seems to be several auctions; try {better}"
+        return InputError(f"{rows[1]}: {problem}. {remedy}")

@@ -15,7 +15,8 @@ import numpy as np
 
 from qboost_jax.errors import InputError
 from qboost_jax.logs import compact, dense, lists, schema, sources
-from qboost_jax.logs.cells import canonical
+from qboost_jax.logs.ids import canonical
+from qboost_jax.logs.notes import Notes
 from qboost_jax.logs.order import TERMS, UNLIMITED
 from qboost_jax.logs.schema import Options
 from qboost_jax.market.traffic import Advertisers, Candidates, Day, Tick, bid_levels
@@ -130,10 +131,11 @@ def _open_converted(folder: Path, budget_scale: float, options: Options) -> Log:
         raise InputError(
             f"{folder} was converted to the {stored} layout; convert the log again for another"
         )
-    if options.columns or options.sets_clock or options.campaigns is not None:
+    plain = Options(layout=options.layout, outcomes=options.outcomes, spent_bids=options.spent_bids)
+    if options.campaigns is not None or options != plain:
         ignored = (
-            f"{folder} is already converted, so --columns, --campaigns, --timezone and "
-            "--tick_minutes do nothing; convert the original again to change them"
+            f"{folder} is already converted, so --columns, --campaigns, --timezone and the other "
+            "flags for reading do nothing; convert the original again to change them"
         )
         return dataclasses.replace(log, assumptions=(*log.assumptions, ignored))
     return log
@@ -143,7 +145,7 @@ def open_log(patterns: object, budget_scale: float, options: Options) -> Log:
     """`read_log`, without its warnings."""
     if not 0 < budget_scale < np.inf:
         raise InputError(f"budget_scale must be a positive number, got {budget_scale}")
-    given = sources.listed(patterns)
+    given = sources.listed(patterns, Notes())
     if converted := [x for x in given if isinstance(x, Path) and (x / compact.INDEX).is_file()]:
         if len(given) > 1:
             raise InputError(

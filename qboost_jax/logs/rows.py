@@ -6,21 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import advice, columns, file_periods, schema
+from qboost_jax.logs import advice, columns, file_periods, headings, ids, schema
 from qboost_jax.logs.cells import Cells
 from qboost_jax.logs.columns import Wanted
+from qboost_jax.logs.formats import nested
 from qboost_jax.logs.formats.any_table import batches
 from qboost_jax.logs.labels import Codes
 from qboost_jax.logs.notes import Notes, some
+from qboost_jax.logs.outcomes import Outcomes
 from qboost_jax.logs.sources import Source
 from qboost_jax.logs.times import Clock
 from qboost_jax.support.threads import ahead
 
-#: A request's ID is its own number in the log below this, and its place among text IDs from here.
-TEXT_IDS = 2**47
 #: In place of a zero bid that is no bid unless it is in the last tick, where all have `isEnd` 1.
 SPENT_UNLESS_LAST = -1.0
 _SPENT_BELOW = 0.1  # AuctionNet's rule.
@@ -35,8 +34,7 @@ class Origin(NamedTuple):
 
     @classmethod
     def of(cls, cells: Cells) -> "Origin":
-        headings = {name: formula.text for name, formula in cells.formulas.items()}
-        return cls(cells.source, headings, cells.rows)
+        return cls(cells.source, {name: x.text for name, x in cells.formulas.items()}, cells.rows)
 
     def where(self, index: int, column: str) -> str:
         return f"{self.source}, row {self.rows[index]}, column {self.headings[column]}"
@@ -66,17 +64,20 @@ class Rows(NamedTuple):
 
 def cells_of(tables: Sequence[Source], wanted: Wanted, notes: Notes) -> Iterator[Cells]:
     """Every batch that has rows. A table without any is only noted, unless all are."""
-    is_utf8: dict[str, bool] = {}
     empty = {table.name: None for table in tables}
-    for batch in ahead(batches(tables, wanted)):
-        if len(cells := Cells(batch, wanted.options.code_page, is_utf8)):
-            empty.pop(cells.source, None)
-            yield cells
+    try:
+        for batch in ahead(batches(tables, wanted)):
+            if len(cells := Cells(batch, wanted.options, notes)):
+                empty.pop(cells.source, None)
+                yield cells
+    except columns.Lacking as lack:
+        source = next(table for table in tables if table.name == lack.source)
+        raise advice.explained(source, wanted, lack) from None
     if len(empty) == len(tables):
         raise InputError(f"{tables[0].name} is empty: it has no rows")
     if empty:
         notes.add(f"{some(list(empty))} without rows")
-    if others := [name for name, it_is in is_utf8.items() if not it_is]:
+    if others := [name for name, it_is in notes.is_utf8.items() if not it_is]:
         notes.add(f"{some(others)} not UTF-8; read as Windows-1252 (see --log_encoding)")
 
 
@@ -91,46 +92,25 @@ def check_same_columns(cells: Cells, earlier: Container[str], among: Sequence[st
 def _requests(
     cells: Cells, instants: np.ndarray | None
 ) -> tuple[np.ndarray | None, Unnumbered | None]:
-    """The IDs that are whole numbers in a log of ticks, and what is still to be numbered."""
-    whole = cells.whole_numbers(schema.IMPRESSION, TEXT_IDS)
-    if whole is not None:
+    """The keys of numbered requests in a log of ticks, and what is still to be numbered."""
+    is_joined = cells.formulas[schema.IMPRESSION].is_joined
+    keys, names = None if is_joined else ids.plain_keys(cells.stored(schema.IMPRESSION)), None
+    if keys is not None:
         if instants is None:
-            return whole, None
-        distinct = pa.array(whole).dictionary_encode()
-        ids, own = distinct.dictionary.cast(pa.string()), np.asarray(distinct.indices)
-    else:
-        ids, own = cells.labels(schema.IMPRESSION)
-        digits = pc.match_substring_regex(ids, "^[0-9]{1,15}$")
-        numbers = pc.if_else(digits, ids, str(TEXT_IDS)).cast(pa.int64())
-        is_text = np.asarray(numbers) >= TEXT_IDS
-        if instants is None:
-            places = np.where(is_text, is_text.cumsum() - 1, -1).astype(np.int32)
-            return np.asarray(numbers)[own], Unnumbered(ids.filter(is_text), None, places[own])
-        ids = pc.if_else(is_text, ids, numbers.cast(pa.string()))
+            return keys, None
+        distinct = pa.array(keys).dictionary_encode()
+        names, own = ids.labels_of(np.asarray(distinct.dictionary)), np.asarray(distinct.indices)
+    if names is None:
+        names, own = cells.labels(schema.IMPRESSION)
+    if instants is None:
+        is_text = (keys := ids.label_keys(names)) == ids.TEXT_KEYS
+        places = np.where(is_text, is_text.cumsum() - 1, -1).astype(np.int32)
+        return keys[own], Unnumbered(names.filter(is_text), None, places[own])
     times = pa.array(instants).dictionary_encode()
     pairs = pa.array(own.astype(np.int64) << 32 | np.asarray(times.indices)).dictionary_encode()
     which, when = np.divmod(np.asarray(pairs.dictionary), 2**32)
     seen = np.asarray(times.dictionary)[when]
-    return None, Unnumbered(ids.take(which), seen, np.asarray(pairs.indices))
-
-
-def _sales(cells: Cells) -> np.ndarray:
-    """A winner has the flag, or else a slot, or else a cost."""
-    if schema.WON in cells:
-        won = cells.flags(schema.WON)
-    elif telling := [name for name in (schema.SLOT, schema.COST) if name in cells]:
-        won = cells.floats(telling[0]) > 0
-    else:
-        return np.empty((4, 0))
-    winners = cells.take(indices := np.flatnonzero(won))
-    sales = np.full((4, len(indices)), np.nan)
-    sales[0] = indices
-    for row, name in enumerate((schema.SLOT, schema.COST), 1):
-        if name in cells and len(indices):
-            sales[row] = winners.numbers(name, may_be_empty=True)
-    if schema.EXPOSED in cells and len(indices):
-        sales[3] = winners.flags(schema.EXPOSED)
-    return sales
+    return None, Unnumbered(names.take(which), seen, np.asarray(pairs.indices))
 
 
 class Checked:
@@ -144,6 +124,7 @@ class Checked:
         self._clock = Clock(wanted.options, notes)
         self._empty_bids = self._spent_bids = 0
         self._has_value = False
+        self._lengths: dict[tuple[int, int], int] = {}  # By period and tick.
 
     @property
     def amounts(self) -> list[str]:
@@ -154,9 +135,13 @@ class Checked:
         self._note_findings()
 
     @functools.cached_property
+    def better_request(self) -> str | None:
+        return advice.better_request(self._first, self.wanted, self.formulas)
+
+    @functools.cached_property
     def _file_periods(self) -> dict[str, str]:
         names = file_periods.period_names(self.tables, self.options, self.notes)
-        if likely := advice.guess(schema.PERIOD, self.unread):
+        if likely := headings.guess(schema.PERIOD, self.unread):
             self.notes.add(f"if {likely} is the period, give --columns={schema.PERIOD}={likely}")
         return names
 
@@ -165,6 +150,7 @@ class Checked:
             header = cells.header
             self.formulas = dict(header.formulas)
             self.unread = [h.strip() for h in header.headings if h not in header.read and h.strip()]
+            self._first, self._outcomes = header.source, Outcomes(cells, self.notes)
         check_same_columns(cells, self.formulas, (*schema.AMOUNTS, schema.CATEGORY, schema.TIME))
         codes, instants, period, tick = self.codes, None, None, None
         advertiser = codes.advertisers.of_column(cells, schema.ADVERTISER)
@@ -173,10 +159,28 @@ class Checked:
         else:
             period, tick = self._periods(cells), codes.ticks.of_column(cells, schema.TICK)
         codes.check_size(cells.source)
+        if cells.formulas[schema.IMPRESSION].headings == (nested.PLACE,):
+            self._check_lists(cells, period, tick)
         return Rows(
             Origin.of(cells), period, tick, *_requests(cells, instants), advertiser,
-            self._amounts(cells), codes.terms(cells), _sales(cells),
+            self._amounts(cells), codes.terms(cells), self._outcomes.sales(cells),
         )  # fmt: skip
+
+    def _check_lists(
+        self, cells: Cells, period: np.ndarray | None, tick: np.ndarray | None
+    ) -> None:
+        """A place in a list names a request only if a tick's lists are all as long."""
+        assert period is not None and tick is not None
+        self.notes.add(
+            f"there is no {schema.IMPRESSION}, so a request is a place in a tick's lists"
+        )
+        _, starts, lengths = np.unique(cells.rows, return_index=True, return_counts=True)
+        for start, length in zip(starts, lengths, strict=True):
+            if self._lengths.setdefault((period[start], tick[start]), length) != length:
+                raise InputError(
+                    f"{cells.source}, row {cells.rows[start]}: its lists are not as long as the "
+                    f"others of this tick, so they need a list of IDs, {schema.IMPRESSION}"
+                )
 
     def _periods(self, cells: Cells) -> np.ndarray:
         if schema.PERIOD in cells:
@@ -232,5 +236,26 @@ class Checked:
             add(f"{self._spent_bids} bids of 0, made after a budget was gone, are read as no bid")
         if not self._has_value:
             add(f"every value ({value}) is 0; is that the right column?")
-        for labels in (self.codes.advertisers, self.codes.categories, self.codes.periods):
+        codes = self.codes
+        for labels in (codes.advertisers, codes.categories, codes.periods, codes.ticks):
             labels.note_lookalikes(self.notes)
+        self._note_bids()
+
+    def _note_bids(self) -> None:
+        """A bid for a click, taken for one for an impression, gives no error."""
+        bid, quality = (self.formulas.get(name) for name in (schema.BID, schema.QUALITY))
+        if bid is None:
+            if likely := headings.guess(schema.BID, self.unread):
+                self.notes.add(
+                    f"there are no bids; if {likely} is one, put bid={likely} in --columns"
+                )
+        elif len(bid.headings) == 1 and "cpc" in schema.key_of(bid.text):
+            self.notes.add(
+                f"{bid.text} is read as a bid for one impression; one for a click needs "
+                f"bid={bid.text}*YOUR_CLICK_RATE in --columns"
+            )
+        elif quality and self.options.mapping.keys() & {schema.BID, schema.QUALITY} == {schema.BID}:
+            self.notes.add(
+                f"{quality.text} is added to each bid in ranking; if it is a click rate that "
+                f"multiplies the bid, put bid={bid.text}*{quality.text} in --columns"
+            )

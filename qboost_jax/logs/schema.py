@@ -1,10 +1,13 @@
 """The columns of a log, the options for reading it, and the limits on its size."""
 
 import codecs
+import contextlib
 import dataclasses
+import datetime as dt
 import functools
 import logging
 import re
+import unicodedata
 import zoneinfo
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,7 +15,7 @@ from typing import Any
 from qboost_jax.errors import InputError
 from qboost_jax.logs.dates import DATE_ORDERS
 from qboost_jax.market.traffic import LAYOUTS
-from qboost_jax.support.settings import Settings, declared_in, fields_from, setting
+from qboost_jax.support.settings import Settings, declared_in, fields_from, rule, setting
 
 _log = logging.getLogger(__name__)
 
@@ -46,7 +49,10 @@ MAX_LINE_BYTES = 2**20
 
 def key_of(heading: str) -> str:
     """Headings with one key are the same."""
-    return re.sub(r"[\s_\-\"'\ufeff]", "", heading).casefold()
+    if not heading.isascii():
+        with contextlib.suppress(UnicodeError):  # A flag in UTF-8, under another locale.
+            heading = heading.encode(errors="surrogateescape").decode()
+    return re.sub(r"[\s_\-\"'\ufeff]", "", unicodedata.normalize("NFC", heading)).casefold()
 
 
 def _zone(name: str) -> zoneinfo.ZoneInfo:
@@ -80,7 +86,7 @@ class Options:
     """
 
     columns: Mapping[str, Any] = _reading(
-        [], "OURS=YOURS,...: a heading, a nested field, a constant or a product.", many=True,
+        [], "OURS=YOURS,...: a heading, a nested field, a constant, a*b or a+b.", many=True,
         to=_pairs,
     )  # fmt: skip
     encoding: str | None = _reading(
@@ -97,16 +103,35 @@ class Options:
     )
     outcomes: bool = False
     spent_bids: bool = False
+    header: Sequence[str] = _reading(
+        [], "The headings of files that have none.", many=True, to=list
+    )
+    time_origin: str | None = _reading(None, "The time from which timestamps count seconds.")
+    unlimited_budget: Sequence[str] = _reading(
+        [],
+        "The budgets that mean no limit.",
+        choices=("0", "empty", "negative"),
+        many=True,
+        to=list,
+    )
+    default_cpa: float | None = _reading(
+        None, "Stands for a CPA that is 0 or empty.", kind=float,
+        check=rule(lambda cpa: 0 < cpa <= MAX_AMOUNT, "a positive amount"),
+    )  # fmt: skip
+    changed_terms: str = _reading(
+        "refuse", "A budget or CPA that changes within a period.",
+        choices=("refuse", "highest", "lowest"),
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
         for each in declared_in(Options):
-            if each.choices:
-                each.read(getattr(self, each.name))
+            if each.choices or each.name in ("header", "default_cpa"):
+                object.__setattr__(self, each.name, each.read(getattr(self, each.name)))
         if self.tick_minutes not in range(1, MINUTES_A_DAY + 1):
             raise InputError(
                 f"tick_minutes is a whole number from 1 to {MINUTES_A_DAY}, got {self.tick_minutes}"
             )
-        _ = self.zone, self.log_zone, self.mapping  # Each refuses what it cannot read.
+        _ = self.zone, self.log_zone, self.mapping, self.origin  # Each refuses what it cannot read.
         try:
             b"a".decode(self.encoding or "ascii", "ignore")
         except LookupError as error:
@@ -135,10 +160,23 @@ class Options:
         return _zone(self.log_timezone or self.timezone)
 
     @property
+    def origin(self) -> dt.datetime | None:
+        """`time_origin`, in its zone."""
+        if self.time_origin is None:
+            return None
+        with contextlib.suppress(ValueError):
+            if (given := dt.datetime.fromisoformat(str(self.time_origin))).year in YEARS:
+                return given.replace(tzinfo=given.tzinfo or self.log_zone)
+        raise InputError(
+            f"time_origin is a time from {YEARS[0]} to {YEARS[-1]}, such as 2030-01-31 or "
+            f"2030-01-31T09:00Z; got {self.time_origin!r}"
+        )
+
+    @property
     def sets_clock(self) -> bool:
         """Whether an option that only timestamps use has been given."""
-        usual = (Options.timezone, Options.tick_minutes, None)
-        return (self.timezone, self.tick_minutes, self.log_timezone) != usual
+        usual = (Options.timezone, Options.tick_minutes, None, None)
+        return (self.timezone, self.tick_minutes, self.log_timezone, self.time_origin) != usual
 
     @property
     def code_page(self) -> str | None:

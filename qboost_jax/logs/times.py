@@ -9,30 +9,40 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from qboost_jax.logs import dates
-from qboost_jax.logs.cells import Cells, cast
+from qboost_jax.logs.cells import Cells, cast, nulls
 from qboost_jax.logs.formats.text import decode
 from qboost_jax.logs.notes import Notes
 from qboost_jax.logs.schema import TIME, YEARS, Options
 
 SECOND = 10**9
+#: Bids for one request arrive moments apart. An ID that returns after this long is a new request.
+GAP_SECONDS = 30
+_SPREADSHEET_DAYS = (29_221, 109_575)  # The same years, as days since 1900.
 _UNITS = {"s": SECOND, "ms": 10**6, "us": 10**3, "ns": 1}
 _EPOCH, _DAY = dt.datetime(1970, 1, 1), 86_400
 _FIRST, _END = (
     int((dt.datetime(y, 1, 1) - _EPOCH).total_seconds()) for y in (YEARS[0], YEARS.stop)
 )
 _OUTSIDE = f"is outside the limits on a timestamp, the years {YEARS[0]} to {YEARS[-1]}"
+_MISSING = "is missing, and a time is needed"
 _QUARTER = 900  # Seconds. Clocks change on a quarter of an hour.
 
 
 def _calendar_digits(whole: np.ndarray) -> np.ndarray | None:
-    """Reads 20300131235959, with or without its seconds or more for milliseconds, if all are so."""
+    """Reads 20300131235959, cut after any part or with milliseconds, if all are so."""
     digits = len(str(whole[0]))
-    if digits not in (10, 12, 14, 17) or not YEARS[0] <= int(str(whole[0])[:4]) < YEARS.stop:
+    if digits not in (8, 10, 12, 14, 17) or not YEARS[0] <= int(str(whole[0])[:4]) < YEARS.stop:
+        return None
+    if not 10 ** (digits - 1) <= whole.min() <= whole.max() < 10**digits:
         return None
     seconds, milliseconds = np.divmod(whole * 10 ** (17 - digits), 1000)
     text = pa.array(seconds).cast(pa.string())
     read = pc.strptime(text, "%Y%m%d%H%M%S", "s", error_is_null=True)
-    if read.null_count or not pc.strftime(read, "%Y%m%d%H%M%S").equals(text):
+    if read.null_count:
+        return None
+    # Arrow takes the 30th of February for a day in March, and allows a second too many.
+    written = (pc.day(read), pc.second(read))
+    if not np.array_equal(written, (seconds // 10**6 % 100, seconds % 100)):
         return None
     found = np.asarray(read.cast(pa.int64()))
     return (
@@ -50,15 +60,21 @@ class Clock:
         self._order = options.date_order
 
     def instants(self, cells: Cells) -> np.ndarray:
+        if (origin := self.options.origin) is not None:
+            seconds, start = cells.floats(TIME), origin.timestamp()
+            cells.refuse(np.isnan(seconds), TIME, _MISSING)
+            problem = f"seconds after --time_origin {_OUTSIDE}"
+            cells.refuse((seconds < _FIRST - start) | (seconds >= _END - start), TIME, problem)
+            self.notes.add(f"{cells.formulas[TIME].text} is read as seconds since {origin}")
+            return (
+                np.round((seconds + start % 1) * 10**6).astype(np.int64) * 1000
+                + int(start) * SECOND
+            )
         if cells.formulas[TIME].is_product:
             return self._of_numbers(cells, cells.floats(TIME))
         array = cells.stored(TIME)
-        empty = (
-            pc.equal(array, b"")
-            if pa.types.is_binary(array.type)
-            else array.is_null(nan_is_null=True)
-        )
-        cells.refuse(np.asarray(empty), TIME, "is missing, and a time is needed")
+        if len(empty := nulls(array)):
+            cells.refuse(np.arange(len(cells)) == empty[0], TIME, _MISSING)
         if pa.types.is_timestamp(array.type):
             return self._of_typed(cells, array)
         if not pa.types.is_floating(array.type) and (whole := cast(array, pa.int64())) is not None:
@@ -78,7 +94,7 @@ class Clock:
     def _of_numbers(self, cells: Cells, numbers: np.ndarray) -> np.ndarray:
         """The size of an epoch number gives its unit."""
         if numbers.dtype.kind == "i" and (written := _calendar_digits(numbers)) is not None:
-            if numbers[0] < 10**10:
+            if 10**9 <= numbers[0] < 10**10:
                 problem = "could be epoch seconds, or a date and an hour; write it in ISO 8601"
                 cells.refuse(np.ones(len(cells), bool), TIME, problem)
             return self._in_utc(cells, written, np.ones(len(cells), bool))
@@ -89,7 +105,9 @@ class Clock:
             ).any():
                 units[fits] = unit
                 self.notes.add(f"{cells.formulas[TIME].text} is read as {name} since 1970, in UTC")
-        cells.refuse(units == 0, TIME, f"{_OUTSIDE}, in each of {', '.join(_UNITS)} since 1970")
+        if not units.all():
+            problem = f"{_OUTSIDE}, in each of {', '.join(_UNITS)} since 1970"
+            cells.refuse(units == 0, TIME, problem + _remedy(numbers) * (not units.any()))
         whole = numbers.astype(np.int64)
         if numbers.dtype.kind == "i":
             return whole * units
@@ -111,6 +129,9 @@ class Clock:
         moments = self._moments(cells, texts, indices)
         outside = np.array([moment.year not in YEARS for moment in moments])
         cells.refuse(outside[indices], TIME, _OUTSIDE)
+        unclear = np.array([x.utcoffset() != x.replace(fold=1).utcoffset() for x in moments])
+        problem = "comes twice or never in its zone, as clocks change; write it with its offset"
+        cells.refuse(unclear[indices], TIME, problem)
         since = (
             x.replace(tzinfo=None) - _EPOCH - (x.utcoffset() or dt.timedelta()) for x in moments
         )
@@ -152,6 +173,17 @@ class Clock:
         cells.refuse(before > after, TIME, f"{twice}; {mend}")
         cells.refuse(before < after, TIME, f"never comes in {zone.key}, as clocks skip it; {mend}")
         return instants - before * SECOND
+
+
+def _remedy(numbers: np.ndarray) -> str:
+    """For numbers that are all too small to count from 1970."""
+    low, high = _SPREADSHEET_DAYS
+    if low <= numbers.min() and numbers.max() < high and (numbers % 1).any():
+        return "; if it is a spreadsheet's count of days, save it as a date and time instead"
+    return (
+        "; if it counts seconds from the log's start, give that start, such as "
+        f"--time_origin=2030-01-01 (for milliseconds, also {TIME}=YOURS*0.001 in --columns)"
+    )
 
 
 def _is_number(cell: bytes) -> bool:

@@ -19,19 +19,21 @@ _FOREIGN = {
     b"version https://git-lfs": "a Git LFS pointer, not the data; run `git lfs pull`",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
     b"PAR1": "a Parquet file that was compressed again; unpack it first",
+    b"ARROW1": "an Arrow file that was compressed again; unpack it first",
     b"Obj\x01": "an Avro file; export it as Parquet",
 }
 
 
-def _zstd(file: IO[bytes]) -> IO[bytes]:
-    return pa.CompressedInputStream(file, "zstd")
+def _in_arrow(codec: str) -> Callable[[IO[bytes]], IO[bytes]]:
+    return lambda file: pa.CompressedInputStream(file, codec)
 
 
 _OPENERS: dict[tuple[bytes, ...], Callable] = {
     (b"\x1f\x8b",): gzip.open,
     tuple(b"BZh%d" % level for level in range(1, 10)): bz2.open,
     (b"\xfd7zXZ",): lzma.open,
-    (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"): _zstd,  # The second is how `pzstd` starts.
+    (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"): _in_arrow("zstd"),  # The second is `pzstd`'s.
+    (b"\x04\x22\x4d\x18",): _in_arrow("lz4"),
 }
 
 
@@ -45,7 +47,7 @@ def reading(name: str) -> Iterator[None]:
     except OSError as error:
         if error.errno is None:  # It came from a decompressor, not from the system.
             raise InputError(f"{name} is truncated or damaged: {error}") from error
-        raise InputError(f"cannot read {name}: {error.strerror}") from error
+        raise InputError(f"cannot read {error.filename or name}: {error.strerror}") from error
 
 
 def check_unpacked(name: str, unpacked: int, stored: int) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from qboost_jax.auction.clearing import Auction, usual_weights
 from qboost_jax.evaluation.replay import Fit, Replay
 from qboost_jax.evaluation.survey import NEARLY_SPENT, Survey
-from qboost_jax.logs import advice, schema
+from qboost_jax.logs import headings, schema
 from qboost_jax.logs.notes import few
 from qboost_jax.logs.reader import Log
 from qboost_jax.reports.prose import counted
@@ -101,7 +101,7 @@ def _without_replay(log: Log) -> str:
         reason = "no row is a winner"
     else:
         needed = [schema.BID, schema.SLOT, schema.WON, schema.COST]
-        guesses = {n: advice.guess(n, log.unread) for n in needed if n not in log.columns}
+        guesses = {n: headings.guess(n, log.unread) for n in needed if n not in log.columns}
         reason = f"that needs bids, winners ({schema.WON} or {schema.SLOT}) and their {schema.COST}"
         if pairs := [f"{name}={theirs}" for name, theirs in guesses.items() if theirs]:
             reason += f"; try adding {','.join(pairs)} to --columns"

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax import export
 
 from qboost_jax.boosts.context import News
@@ -15,6 +16,7 @@ from qboost_jax.support.precision import in_float32
 from qboost_jax.support.pytrees import Tree
 
 PLATFORMS = ("cpu", "cuda", "tpu")
+_INDEX = "export.json"
 
 
 @in_float32
@@ -27,7 +29,6 @@ def export_policy(
     list of arrays, and `News` as six arguments. `offer` takes any number of requests.
     With `candidates`, each request lists that many, and `offer` also takes their `advertisers`.
     """
-    path = files.new_folder(folder, "export")
     if advertisers < 1:
         raise InputError(f"advertisers must be at least 1, got {advertisers}")
     if candidates is not None and not 1 <= candidates <= advertisers:
@@ -65,8 +66,7 @@ def export_policy(
         next_tick: {"state": state, **news},
         offer: {"state": state, **request},
     }
-    with files.atomic(path) as draft:
-        draft.mkdir()
+    with files.new_folder(folder, "export", _INDEX) as draft:
         for function, arguments in functions.items():
             exported = export.export(jax.jit(function), platforms=PLATFORMS)(*arguments.values())
             (draft / f"{function.__name__}.jax").write_bytes(exported.serialize())
@@ -78,5 +78,7 @@ def export_policy(
             "settings": policy.settings,
             "advertisers": advertisers,
             "candidates": candidates,
+            "jax": jax.__version__,
+            "jaxlib": jaxlib.__version__,
         }
-        files.write_json(draft / "export.json", {**about, "arguments": signatures, "offer": fields})
+        files.write_json(draft / _INDEX, {**about, "arguments": signatures, "offer": fields})

@@ -2,6 +2,8 @@
 
 import hashlib
 import re
+import shutil
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -25,6 +27,19 @@ def _checkpointer() -> Any:  # noqa: ANN401
     alone = ocp.options.MultiprocessingOptions(me, {me}, f"process{me}")
     handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
+def _arrays(folder: Path) -> dict[str, np.ndarray]:
+    """Orbax indexes a process's arrays by a glob, which misses under a name such as `ads [2030]`.
+
+    Only one process writes, so its own index then stands for the whole.
+    """
+    if (folder / "manifest.ocdbt").exists():
+        return _checkpointer().restore(folder)
+    with tempfile.TemporaryDirectory() as scratch:
+        for source in (folder, *folder.glob("ocdbt.process_*")):
+            shutil.copytree(source, scratch, dirs_exist_ok=True)
+        return _checkpointer().restore(Path(scratch).resolve())
 
 
 def _checksums(folder: Path) -> dict[str, str]:
@@ -60,7 +75,7 @@ def save(folder: Path, progress: Progress) -> None:
             raise OSError(full[0] if full else str(error)[:200]) from error
         files.write_json(draft / "checkpoint.json", {"sha256": _checksums(draft)})
     for old in _saved(folder)[:-_KEPT]:
-        doomed = old.with_name(".partial-old")  # So that a half-deleted one is never found.
+        doomed = old.with_name(f"{files.DRAFT}old")  # So that a half-deleted one is never found.
         files.remove(doomed)
         files.remove(old.rename(doomed))
 
@@ -85,7 +100,7 @@ def restore(folder: Path, fresh: Progress) -> Progress:
     if not _checksums(path).items() >= dict(stored["sha256"]).items():
         raise damaged
     try:
-        arrays = _checkpointer().restore((path / "arrays").resolve())
+        arrays = _arrays((path / "arrays").resolve())
     except (OSError, ValueError) as error:
         raise damaged from error
     state, bidders, losses = filled(fresh, arrays, path)

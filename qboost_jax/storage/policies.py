@@ -27,7 +27,7 @@ def save_policy(policy: Policy, folder: files.PathLike) -> None:
     about = {"method": policy.name, "settings": policy.settings}
     about |= {"own_parts": _own_parts(policy.algorithm)} if policy.algorithm else {}
     is_open = policy.algorithm or policy.settings.get("projection") == "euclidean"
-    with files.atomic(files.new_folder(folder, "policy")) as draft:
+    with files.new_folder(folder, "policy", "policy.json") as draft:
         files.write_tree(draft / "params.npz", policy.params)
         files.write_json(draft / "policy.json", about, _OPEN_PARTS if is_open else 1)
 

@@ -96,7 +96,7 @@ def claim(
         if not _outputs(folder):
             manifest = {"job": job, "config": config, "package": package_digest()}
             files.write_json(folder / _MANIFEST, manifest)
-        for draft in (*folder.glob(".partial-*"), *folder.glob("*/.partial-*")):
+        for draft in (*folder.glob(f"{files.DRAFT}*"), *folder.glob(f"*/{files.DRAFT}*")):
             files.remove(draft)  # Left by a run that was killed.
         yield files.read_json(folder / _MANIFEST).get("package") != package_digest()
     finally:

@@ -7,7 +7,7 @@ import os
 import shutil
 import zipfile
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -19,6 +19,9 @@ from qboost_jax.support.pytrees import Tree
 
 #: The newest version. Readers take all up to this, and a file has the lowest that describes it.
 FORMAT = 3
+#: Starts the name of whatever is still being written.
+DRAFT = ".partial-"
+_DRAFT_INSIDE = f"{DRAFT}files"
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -31,32 +34,53 @@ def remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
-def new_folder(folder: PathLike, purpose: str) -> Path:
-    """Refuses a path that already holds something."""
-    path = Path(folder)
-    if path.exists() and (path.is_file() or any(path.iterdir())):
-        raise InputError(f"{path} already exists; choose a new folder for the {purpose}")
-    return path
-
-
 @contextlib.contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Gives a place to write a file or a new folder, which becomes `path` only once complete."""
-    whole = path.resolve()
-    draft = whole.with_name(f".partial-{whole.name}")
+def _drafting(path: Path, draft: Path, publish: Callable[[], object]) -> Iterator[Path]:
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.parent.mkdir(parents=True, exist_ok=True)
         remove(draft)
         yield draft
         for file in [draft] if draft.is_file() else filter(Path.is_file, draft.rglob("*")):
             with file.open("rb+") as written:
                 os.fsync(written.fileno())
-        draft.replace(whole)
+        publish()
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror or error}") from error
     finally:
         with contextlib.suppress(OSError):
             remove(draft)
+
+
+def atomic(path: Path) -> contextlib.AbstractContextManager[Path]:
+    """Gives a place to write a file or a new folder, which becomes `path` only once complete."""
+    whole = path.resolve()
+    draft = whole.with_name(f"{DRAFT}{whole.name}")
+    return _drafting(path, draft, lambda: draft.replace(whole))
+
+
+def check_new(path: Path, purpose: str) -> None:
+    """Refuses a path that already holds something."""
+    if path.is_file() or {x.name for x in path.glob("*")} - {_DRAFT_INSIDE, "lost+found"}:
+        raise InputError(f"{path} already exists; choose a new folder for the {purpose}")
+
+
+@contextlib.contextmanager
+def new_folder(folder: PathLike, purpose: str, index: str) -> Iterator[Path]:
+    """Gives a place to write a folder of files, of which `index` is the last to arrive.
+
+    An empty folder that is already there stays the same one: it may be a mount point, or the one
+    that a shell is in.
+    """
+    check_new(path := Path(folder), purpose)
+    draft = path / _DRAFT_INSIDE
+
+    def move_in() -> None:
+        for file in sorted(draft.iterdir(), key=lambda file: file.name == index):
+            file.rename(path / file.name)
+
+    with _drafting(path, draft, move_in) if path.is_dir() else atomic(path) as place:
+        place.mkdir()
+        yield place
 
 
 def write_bytes(path: Path, content: bytes) -> None:
@@ -130,7 +154,7 @@ def write_tree(path: Path, tree: Tree, version: int = 1) -> None:
 
 def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], version: int = 1) -> None:
     with atomic(path) as draft, draft.open("wb") as file:
-        np.savez(file, allow_pickle=False, format=np.int32(version), **arrays)
+        np.savez(file, format=np.int32(version), **arrays)  # type: ignore[arg-type]
 
 
 def read_tree(path: Path, template: Tree) -> tuple[int, Tree]:
@@ -150,6 +174,7 @@ def read_arrays(path: Path, *only: str) -> tuple[int, dict[str, np.ndarray]]:
         raise InputError(f"{path} is missing") from error
     except (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"{path} is damaged: it is not a whole .npz file of arrays") from error
+    arrays.pop("allow_pickle", None)  # Under NumPy 2.0 and 2.1, earlier releases stored it.
     version: Any = arrays.pop("format").item() if "format" in arrays else None
     check_format(path, version)
     return version, arrays

@@ -12,14 +12,16 @@ from typing import Any, Generic, TypeVar
 
 import jax
 
+from qboost_jax.support import precision
+
 T = TypeVar("T")
 R = TypeVar("R")
 
 _MOST_WORKERS = 8  # More would wait for the interpreter's lock.
 #: JAX's `with` blocks hold in one thread only, so tasks enter them again.
 _SETTINGS = (
-    "disable_jit", "debug_nans", "debug_infs", "enable_x64", "default_matmul_precision",
-    "default_device",
+    "disable_jit", "debug_nans", "debug_infs", "default_matmul_precision", "default_device",
+    *precision.USUAL,
 )  # fmt: skip
 #: Of this task and of those that started it. Any of them, once set, ends it.
 _STOPS: contextvars.ContextVar[tuple[threading.Event, ...]] = contextvars.ContextVar(
@@ -58,10 +60,7 @@ def _pool(size: int) -> Iterator[Callable[..., Future]]:
 
     def run(function: Callable[..., R], *arguments: object) -> R:
         _STOPS.set(stops)
-        with contextlib.ExitStack() as stack:
-            for name, value in settings.items():
-                if getattr(jax.config, f"jax_{name}") != value:
-                    stack.enter_context(getattr(jax, name)(value))
+        with precision.under(settings):
             return function(*arguments)
 
     try:

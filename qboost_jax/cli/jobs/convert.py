@@ -1,6 +1,7 @@
 """Converts logs once to a compact folder, which --log then opens at once."""
 
 import logging
+import os
 
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
@@ -19,7 +20,7 @@ SETTINGS = (*LOGS, Setting("out_dir", None, "The new folder."))
 def run(settings: Settings) -> None:
     if not (settings.log and settings.out_dir):
         raise InputError("convert needs --log and --out_dir")
-    compact.convert(settings.log, settings.out_dir, options_of(settings))
+    compact.convert(settings.log, os.path.expanduser(settings.out_dir), options_of(settings))
     days = list(read_log(settings.out_dir).days.values())
     _log.info(f"the layout is {'candidates' if days[0].candidates else 'dense'}")
     rows = [

@@ -2,6 +2,9 @@
 
 import logging
 import math
+import os
+
+import jax
 
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
@@ -35,8 +38,8 @@ def run(settings: Settings) -> None:
     if mean := policy.settings.get("mean_candidates"):  # It was trained on lists.
         advertisers = settings.given.get("advertisers", policy.settings["advertisers"])
         candidates = candidates or min(math.ceil(mean), advertisers)
-    export_policy(policy, advertisers, settings.out_dir, candidates)
-    _log.info(f"the export is in {settings.out_dir}")
+    export_policy(policy, advertisers, os.path.expanduser(settings.out_dir), candidates)
+    _log.info(f"the export is in {settings.out_dir}; serve it with JAX {jax.__version__}")
 
 
 JOB = Job(__doc__, SETTINGS, run)

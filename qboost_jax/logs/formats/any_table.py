@@ -2,16 +2,16 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 
 from qboost_jax.logs.columns import Wanted
-from qboost_jax.logs.formats import columnar, delimited, json_lines, text
+from qboost_jax.logs.formats import arrow_files, columnar, delimited, json_lines, text
 from qboost_jax.logs.formats.batch import Batch
 from qboost_jax.logs.sources import Frame, Source
 from qboost_jax.logs.unpacking import reading
 
 
-def batches(tables: Iterable[Source], wanted: Wanted) -> Iterator[Batch]:
+def batches(tables: Iterable[Source], wanted: Wanted) -> Generator[Batch]:
     json_fields: dict = {}
     for source in tables:
         yield from _batches(source, wanted, json_fields)
@@ -22,9 +22,9 @@ def _batches(source: Source, wanted: Wanted, json_fields: dict) -> Iterator[Batc
         yield from columnar.of_frame(source, wanted)
         return
     with reading(source.name), source.open() as file:
-        is_parquet = file.read(4) == b"PAR1"
-    if is_parquet:
-        yield from columnar.of_parquet(source, wanted)
+        start = file.read(256)
+    if (kind := arrow_files.kind_of(start)) is not None:
+        yield from arrow_files.batches(source, kind, wanted)
         return
     pieces = text.pieces(source)
     first = next(pieces, b"")

@@ -7,7 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from qboost_jax.logs.columns import Formula, Wanted
-from qboost_jax.logs.sources import Source
+from qboost_jax.logs.schema import PERIOD, TIME
+from qboost_jax.logs.sources import Frame, Source
 
 
 class Header(NamedTuple):
@@ -19,7 +20,10 @@ class Header(NamedTuple):
 
     @classmethod
     def of(cls, source: Source, headings: Sequence[str], wanted: Wanted) -> "Header":
-        return cls(source, headings, wanted.locate(source.name, headings, source.folders))
+        formulas = wanted.locate(source.name, headings, source.folders)
+        if isinstance(source, Frame) and source.day and not formulas.keys() & {PERIOD, TIME}:
+            formulas[PERIOD] = Formula("+".join(source.day), source.day, 1, len(source.day) > 1)
+        return cls(source, headings, formulas)
 
     @property
     def read(self) -> list[str]:

@@ -1,25 +1,32 @@
-"""Streams Parquet files, and pandas, Polars and Arrow tables."""
+"""Streams Arrow's tables, and those of pandas, Polars and Delta, as batches of cells."""
 
 import contextlib
+import dataclasses
 import itertools
 import uuid
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import parquet
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import unpacking
+from qboost_jax.logs import headings, lakes, schema
 from qboost_jax.logs.columns import Wanted
 from qboost_jax.logs.formats import nested
 from qboost_jax.logs.formats.batch import Batch, Header
-from qboost_jax.logs.sources import File, Frame, Source
+from qboost_jax.logs.sources import Frame, Source
 
-_ROWS = 2**18
+ROWS = 2**18
 _UUID_BYTES = 16
+
+
+class Table(NamedTuple):
+    """Anything that Arrow reads. `parts` streams the columns that it is given."""
+
+    schema: pa.Schema
+    parts: Callable[[list[str]], Iterable[pa.RecordBatch]]
 
 
 def _spelled(raw: bytes) -> str:
@@ -56,11 +63,33 @@ def plain(array: pa.Array) -> pa.Array:
     return array.cast(pa.string()).cast(pa.binary()).fill_null(b"")
 
 
+def _goes_by_place(kind: pa.Schema, paths: dict[str, nested.Path], wanted: Wanted) -> bool:
+    """Whether a record is one advertiser's tick, with lists in place of IDs for the requests."""
+    found = wanted.match(list(paths), {})
+    if schema.IMPRESSION in found or headings.like(schema.IMPRESSION, paths):
+        return False
+
+    def is_listed(name: str) -> bool | None:
+        own = found[name][0].headings if name in found else ()
+        return any(nested.is_list(kind.field(paths[h][0]).type) for h in own) if own else None
+
+    untimed = schema.TIME not in found and schema.IMPRESSION not in wanted.options.mapping
+    listed = [is_listed(name) for name in (schema.TICK, schema.ADVERTISER, schema.P_VALUE)]
+    return untimed and listed == [False, False, True]
+
+
 def header_of(source: Source, kind: pa.Schema, wanted: Wanted) -> tuple[Header, dict]:
     """Also the path to each field that is read."""
     paths = list(nested.paths(pa.struct(kind)))
-    header = Header.of(source, [".".join(path) for path in paths], wanted)
-    by_heading = dict(zip(header.headings, paths, strict=True))
+    names = [".".join(path) for path in paths]
+    by_heading = dict(zip(names, paths, strict=True))
+    if _goes_by_place(kind, by_heading, wanted):
+        names, by_heading[nested.PLACE] = [*names, nested.PLACE], ()
+        mapping = wanted.options.mapping | {schema.IMPRESSION: nested.PLACE}
+        wanted = dataclasses.replace(
+            wanted, options=dataclasses.replace(wanted.options, columns=mapping)
+        )
+    header = Header.of(source, names, wanted)
     return header, {heading: by_heading[heading] for heading in header.read}
 
 
@@ -68,8 +97,9 @@ def batch_of(header: Header, fields: dict, records: pa.RecordBatch, rows: np.nda
     # A view cannot be taken from, which spreading does.
     viewless = [plain(a) if pa.types.is_string_view(a.type) else a for a in records.columns]
     records = pa.record_batch(viewless, records.schema.names)
-    arrays, rows = nested.spread(header.source.name, records, fields, rows)
-    cells = {}
+    stored = {heading: path for heading, path in fields.items() if path}
+    arrays, rows = nested.spread(header.source.name, records, stored, rows)
+    cells = {heading: nested.places(rows) for heading in fields.keys() - stored}
     for heading, array in arrays.items():
         try:
             cells[heading] = plain(array)
@@ -80,42 +110,12 @@ def batch_of(header: Header, fields: dict, records: pa.RecordBatch, rows: np.nda
     return Batch(header, cells, rows)
 
 
-def _batches(header: Header, fields: dict, parts: Iterable[pa.RecordBatch]) -> Iterator[Batch]:
+def batches(source: Source, table: Table, wanted: Wanted) -> Iterator[Batch]:
+    header, fields = header_of(source, table.schema, wanted)
     row = 1
-    for part in parts:
+    for part in table.parts(list(dict.fromkeys(path[0] for path in fields.values() if path))):
         yield batch_of(header, fields, part, np.arange(row, row + len(part)))
         row += len(part)
-
-
-def of_parquet(source: File, wanted: Wanted) -> Iterator[Batch]:
-    with unpacking.reading(source.name), source.open() as file:
-        try:
-            table = parquet.ParquetFile(file, pre_buffer=False, buffer_size=2**20)
-            header, fields = header_of(source, table.schema_arrow, wanted)
-            columns, about = _columns(fields), table.metadata
-            groups = (about.row_group(k) for k in range(about.num_row_groups))
-            places = [
-                k for k in range(about.num_columns) if _is_under(table.schema[k].path, columns)
-            ]
-            bids = sum(max((g.column(k).num_values for k in places), default=0) for g in groups)
-            # Parquet packs repeats very well, so the size is judged as 8 bytes a cell.
-            unpacking.check_unpacked(source.name, *[8 * bids * len(fields)] * 2)
-            records = max(_ROWS * about.num_rows // max(bids, 1), 1)
-            parts = table.iter_batches(records, columns=columns, use_threads=False)
-            yield from _batches(header, fields, parts)
-        except pa.ArrowException as error:
-            raise InputError(
-                f"{source.name} is truncated or not readable Parquet: {error}"
-            ) from error
-
-
-def _columns(fields: dict) -> list[str]:
-    """That hold these fields."""
-    return list(dict.fromkeys(path[0] for path in fields.values()))
-
-
-def _is_under(path: str, columns: list[str]) -> bool:
-    return any(path == column or path.startswith(f"{column}.") for column in columns)
 
 
 def _of_pandas(frame: Any) -> pa.Table:  # noqa: ANN401 (pandas is slow to import)
@@ -132,16 +132,20 @@ def _of_pandas(frame: Any) -> pa.Table:  # noqa: ANN401 (pandas is slow to impor
     return pa.table([column(x) for _, x in frame.items()], [str(name) for name in frame.columns])
 
 
-def _evened(parts: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+def evened(parts: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
     """A table may be one huge part, or have been put together from thousands of tiny ones."""
     held, rows = [], 0
     for part in itertools.chain(parts, [None]):
         if part is not None:
             held.append(part)
             rows += len(part)
-        if held and (part is None or rows >= _ROWS):
-            yield from pa.Table.from_batches(held).combine_chunks().to_batches(_ROWS)
+        if held and (part is None or rows >= ROWS):
+            yield from pa.Table.from_batches(held).combine_chunks().to_batches(ROWS)
             held, rows = [], 0
+
+
+def of_stream(stream: pa.RecordBatchReader) -> Table:
+    return Table(stream.schema, lambda columns: evened(part.select(columns) for part in stream))
 
 
 def of_frame(source: Frame, wanted: Wanted) -> Iterator[Batch]:
@@ -150,14 +154,15 @@ def of_frame(source: Frame, wanted: Wanted) -> Iterator[Batch]:
         content = content.lazy().collect().to_arrow()
     elif hasattr(content, "iloc") and hasattr(content, "columns"):
         content = _of_pandas(content)
-    if not hasattr(content, "__arrow_c_stream__"):
+    if not (isinstance(content, lakes.Delta) or hasattr(content, "__arrow_c_stream__")):
         raise InputError(
             f"a log is a path, or a pandas, Polars or Arrow table; got {type(content).__name__}"
         )
     try:
-        stream = pa.RecordBatchReader.from_stream(content)
-        header, fields = header_of(source, stream.schema, wanted)
-        parts = (part.select(_columns(fields)) for part in stream)
-        yield from _batches(header, fields, _evened(parts))
+        if isinstance(content, lakes.Delta):
+            table = Table(content.schema, lambda columns: evened(content.parts(columns)))
+        else:
+            table = of_stream(pa.RecordBatchReader.from_stream(content))
+        yield from batches(source, table, wanted)
     except pa.ArrowException as error:
         raise InputError(f"{source.name} cannot be read: {error}") from error

@@ -18,15 +18,19 @@ from qboost_jax.logs.formats.batch import Batch, Header
 from qboost_jax.logs.formats.text import decode, whole_lines
 from qboost_jax.logs.sources import File
 
-_DELIMITERS = ",;\t|"
+_DELIMITERS = ",;\t|\x01"  # The last is Hive's.
 _HEADER_WITHIN = 50  # Rows.
 _SNIFFED_ROWS = 2000
+#: A cell of a row between the header and the data: one of ClickHouse's types, or a rule.
+_UNDER_A_HEADING = re.compile(
+    r"U?Int\d+|Float\d+|String|Bool|UUID|IPv[46]|Date(Time)?(32|64)?|[A-Z][A-Za-z0-9]+\(.*\)|-{2,}"
+)
 
 
 class Dialect(NamedTuple):
     header: Header
     delimiter: str
-    header_row: int  # from 1
+    header_row: int  # from 1: the last before the data
     fields: int
     positions: dict[str, int]  # by heading
     decimal_mark: str | None
@@ -54,18 +58,36 @@ def _decimal_mark(header: Header, cells: dict[str, list[str]], delimiter: str) -
     return "." if delimiter == "," else next(marks, None)
 
 
-def sniff(source: File, raw_lines: list[bytes], wanted: Wanted) -> Dialect:
-    """Takes as the header the early row that, under some delimiter, has most of our columns."""
-    name, code_page = source.name, wanted.options.code_page
-    lines = [decode(line.rstrip(b"\r\n"), code_page) for line in raw_lines]
-    candidates = (
+def _header_row(name: str, lines: list[str], wanted: Wanted) -> tuple[int, str, list[str]]:
+    """The early row that, under some delimiter, has most of our columns; -1 for `--header`."""
+    candidates = [
         (row, delimiter, _split(line, delimiter))
         for row, line in enumerate(lines[:_HEADER_WITHIN])
         for delimiter in _DELIMITERS
-    )
+    ]
     row, delimiter, headings = max(candidates, key=lambda c: (wanted.count(c[2]), len(c[2])))
     if "\0" in lines[row] or not headings:
         raise InputError(f"{name} is not a table in text form")
+    if wanted.takes_header and (given := list(wanted.options.header)):
+        if [*map(schema.key_of, given)] == [*map(schema.key_of, headings)]:
+            return row, delimiter, given  # Of a file that was split, the first part has it.
+        if not (fitting := [c[1] for c in candidates if len(c[2]) == len(given)]):
+            raise InputError(f"{name} has {len(headings)} columns, and --header names {len(given)}")
+        return -1, fitting[0], given
+    if not wanted.count(headings) and any(re.fullmatch(r"-?[\d.,]+", h) for h in headings[1:]):
+        names = ",".join(f"c{k + 1}" for k in range(len(headings)))
+        remedy = f"name its columns, as in --header={names}" if wanted.takes_header else "add one"
+        raise InputError(f"{name} has no header: its first row is {lines[row][:80]!r}; {remedy}")
+    return row, delimiter, headings
+
+
+def sniff(source: File, raw_lines: list[bytes], wanted: Wanted) -> Dialect:
+    name, code_page = source.name, wanted.options.code_page
+    lines = [decode(line.rstrip(b"\r\n"), code_page) for line in raw_lines]
+    row, delimiter, headings = _header_row(name, lines, wanted)
+    for line in lines[row + 1 : row + 2]:
+        below = [cell.strip() for cell in _split(line, delimiter)]
+        row += len(below) > 1 and all(map(_UNDER_A_HEADING.fullmatch, below))
     header = Header.of(source, headings, wanted)
     positions = {heading: headings.index(heading) for heading in header.read}
 

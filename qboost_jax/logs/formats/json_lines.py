@@ -1,4 +1,4 @@
-"""Streams JSON Lines through DuckDB, which gives numbers and strings alike as text."""
+"""Streams JSON through DuckDB, which gives numbers and strings alike as text."""
 
 import json
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from qboost_jax.errors import InputError
 from qboost_jax.logs import engine
 from qboost_jax.logs.columns import Wanted
-from qboost_jax.logs.formats import columnar, text
+from qboost_jax.logs.formats import columnar, json_records, text
 from qboost_jax.logs.formats.batch import Batch
 from qboost_jax.logs.formats.nested import Path
 from qboost_jax.logs.sources import File
@@ -109,17 +109,6 @@ def _parsed(
     return pa.RecordBatch.from_struct_array(records)
 
 
-def _lines(source: str, pieces: Iterator[bytes]) -> Iterator[tuple[pa.Array, np.ndarray]]:
-    """Those that are not blank, and their rows."""
-    row = 1
-    for piece in text.whole_lines(source, pieces, quotes=False):
-        lines = piece.splitlines()
-        kept = np.flatnonzero([bool(line) and not line.isspace() for line in lines])
-        if len(kept):
-            yield pa.array(lines, pa.binary()).take(kept), row + kept
-        row += len(lines)
-
-
 def batches(source: File, pieces: Iterator[bytes], wanted: Wanted, seen: dict) -> Iterator[Batch]:
     """The fields are those of the first records, and of the longest among those near them.
 
@@ -127,12 +116,12 @@ def batches(source: File, pieces: Iterator[bytes], wanted: Wanted, seen: dict) -
     """
     header = None
     with engine.database() as database:
-        for lines, rows in _lines(source.name, pieces):
+        for lines, rows in json_records.records(source.name, pieces):
             if header is None:
                 longest = np.asarray(pc.binary_length(lines)).argmax()
                 for k in (*range(min(len(lines), _SNIFFED_RECORDS)), longest):
                     _merged(seen, _record(source.name, lines[k].as_py(), rows[k]))
                 header, fields = columnar.header_of(source, pa.schema(_arrow_type(seen)), wanted)
-                shape = _pruned(seen, list(fields.values()))
+                shape = _pruned(seen, [path for path in fields.values() if path])
             records = _parsed(database, source.name, lines, rows, shape)
             yield columnar.batch_of(header, fields, records, rows)

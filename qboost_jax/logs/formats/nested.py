@@ -11,22 +11,29 @@ from qboost_jax.errors import InputError
 
 #: The names that lead to a field. Its heading joins them with dots.
 Path: TypeAlias = tuple[str, ...]
+#: The heading of a bid's place in its record's lists.
+PLACE = "(place in its list)"
 
 
-def _is_list(kind: pa.DataType) -> bool:
+def is_list(kind: pa.DataType) -> bool:
     types = pa.types
     return types.is_list(kind) or types.is_large_list(kind) or types.is_fixed_size_list(kind)
 
 
 def paths(kind: pa.DataType, above: Path = ()) -> Iterator[Path]:
     """To every plain field in a type."""
-    if _is_list(kind):
+    if is_list(kind):
         yield from paths(kind.value_type, above)
     elif pa.types.is_struct(kind):
         for field in kind:
             yield from paths(field.type, (*above, field.name))
     else:
         yield above
+
+
+def places(rows: np.ndarray) -> pa.Array:
+    """Of each bid in its record, given the records' rows."""
+    return pa.array(np.arange(len(rows)) - rows.searchsorted(rows))
 
 
 def spread(
@@ -45,7 +52,7 @@ def spread(
         lengths = {
             heading: np.asarray(pc.list_value_length(array).fill_null(0))
             for heading, array in arrays.items()
-            if _is_list(array.type)
+            if is_list(array.type)
         }
         if not lengths:
             return arrays, rows
