@@ -1,7 +1,9 @@
 import os
 import subprocess
 import sys
+import zlib
 
+import pyarrow as pa
 import pytest
 from helpers import ROOT
 
@@ -61,3 +63,11 @@ def test_the_entries_used_last_are_kept_up_to_the_limit(tmp_path):
     (tmp_path / "notes.txt").write_bytes(bytes(1000))
     compile_cache.trim(tmp_path, 250)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a-cache", "c-cache", "notes.txt"]
+
+
+@pytest.mark.parametrize("pack", [zlib.compress, lambda raw: pa.compress(raw, "zstd", True)])
+def test_an_entry_is_judged_however_jax_packed_it(pack, tmp_path):
+    whole, entry = pack(os.urandom(300_000)), tmp_path / "entry"
+    for content in (whole, whole[:-9], whole[:100_000], b""):
+        entry.write_bytes(content)
+        assert compile_cache._is_whole(entry) == (content == whole)

@@ -37,9 +37,7 @@ def revenue_of(log):
     for _, day in log.groupby(log.ts.dt.date):
         left, out, earned = dict(zip(day.who, day.budget, strict=True)), set(), 0
         for _, request in day.groupby(["page", "place"]):
-            bids = sorted(
-                x for x in zip(request.bid, request.who, strict=True) if x[1] not in out
-            )
+            bids = sorted(x for x in zip(request.bid, request.who, strict=True) if x[1] not in out)
             while bids:
                 (_, who), price = bids.pop(), bids[-1][0] if bids else 0
                 if price <= left[who]:

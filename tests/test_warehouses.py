@@ -194,7 +194,7 @@ def test_a_delta_table_is_refused_without_its_library_or_in_a_zip(tmp_path, monk
     with pytest.raises(qb.InputError, match=r"holds a Delta table.* unzip it first"):
         qb.read_log(tmp_path / "bids.zip")
     monkeypatch.setitem(sys.modules, "deltalake", None)
-    with pytest.raises(qb.InputError, match=r"is a Delta table.* pip install deltalake"):
+    with pytest.raises(qb.InputError, match=r"is a Delta table.*pip install deltalake"):
         qb.read_log(CASES / "delta_deleted")
 
 

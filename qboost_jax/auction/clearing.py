@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from qboost_jax.auction.offers import AnyOffer, Offer, Ramp, spelled_out
 from qboost_jax.errors import InputError
+from qboost_jax.support.precision import broadcasting
 
 PRICINGS = ("gsp", "vcg", "first_price")
 MAX_SLOTS = 16
@@ -167,6 +168,7 @@ def advertiser_major(*arrays: ArrayLike) -> list[jax.Array]:
     return [array.T.astype(jnp.result_type(array, float)) for array in converted]
 
 
+@broadcasting
 def run_slots(
     bids: ArrayLike,
     quality: ArrayLike,
@@ -184,6 +186,7 @@ def run_slots(
     return run_offer(b.T, q.T, offer, auction, active)
 
 
+@broadcasting
 def run_offer(
     bids: ArrayLike,
     quality: ArrayLike,

@@ -23,6 +23,7 @@ from qboost_jax.auction.allocation import Slab, allocate, value_on_offer
 from qboost_jax.auction.clearing import SECOND_PRICE, Auction
 from qboost_jax.auction.smoothed import solve_smoothed
 from qboost_jax.errors import InputError
+from qboost_jax.support.precision import broadcasting
 
 _ROUNDING = 1e-6  # Bounds widen by this share, to cover float32 products and short sums.
 _CHUNK = 256
@@ -152,6 +153,7 @@ def _solve_sample(
     return search.multipliers
 
 
+@broadcasting
 def optimal_welfare(
     values: ArrayLike, quality: ArrayLike, budgets: ArrayLike, auction: Auction = SECOND_PRICE
 ) -> Optimum:

@@ -6,8 +6,10 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from qboost_jax.auction.clearing import SECOND_PRICE, Auction, advertiser_major, of_winner, rank
+from qboost_jax.support.precision import broadcasting
 
 
+@broadcasting
 def liquid_welfare(
     winner: ArrayLike, values: ArrayLike, quality: ArrayLike, budgets: ArrayLike
 ) -> jax.Array:
@@ -57,6 +59,7 @@ def hard_exposure(
     return (auction.exposure[:, None] * holds).sum(axis=0)
 
 
+@broadcasting
 def soft_welfare(
     values: ArrayLike,
     bids: ArrayLike,

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from qboost_jax.auction.clearing import advertiser_major, rank
+from qboost_jax.support.precision import broadcasting
 
 #: Up to this many advertisers, comparing all pairs is faster than sorting on a CPU.
 PAIRWISE_LIMIT = 1024
@@ -90,6 +91,7 @@ def c_layer(
     return jnp.where(is_lowest | (boosts < 0), 0, boosts)
 
 
+@broadcasting
 def project_c_competitive(
     raw: ArrayLike, values: ArrayLike, quality: ArrayLike, c: ArrayLike
 ) -> jax.Array:
@@ -159,6 +161,7 @@ def euclidean_layer(
     return jnp.take_along_axis(boosts, place, axis=0)
 
 
+@broadcasting
 def project_euclidean(
     raw: ArrayLike, values: ArrayLike, quality: ArrayLike, c: ArrayLike, cap: ArrayLike = jnp.inf
 ) -> jax.Array:

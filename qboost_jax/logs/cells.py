@@ -137,7 +137,8 @@ class Cells:
 
     def _under(self, heading: str) -> pa.Array:
         if (array := self._batch.cells.get(heading)) is None:
-            return pa.repeat(self.header.source.folders[heading].encode(), len(self))
+            named = self.header.source.folders[heading]
+            return pa.repeat(named.encode(errors="surrogateescape"), len(self))
         return array if self._kept is None else array.take(self._kept)
 
     def stored(self, column: str) -> pa.Array:

@@ -7,7 +7,7 @@ from qboost_jax.errors import InputError
 from qboost_jax.logs import dates, headings, schema
 from qboost_jax.logs.ids import canonical
 from qboost_jax.logs.notes import Notes, few
-from qboost_jax.logs.schema import Options, key_of
+from qboost_jax.logs.schema import Options, as_written, key_of
 from qboost_jax.logs.sources import Source
 
 _NUMBERED = r"(?i)^(period|day)[-_ ]?(?=[0-9]+$)"
@@ -79,4 +79,4 @@ def period_names(tables: Sequence[Source], options: Options, notes: Notes) -> di
             f"there is {lacking}, so periods are taken from {basis}: {len(tables):,} tables give "
             f"{few(distinct)}. --columns={schema.PERIOD}=1 would make them one period"
         )
-    return {table.name: name for table, name in zip(tables, names, strict=True)}
+    return {table.name: as_written(name) for table, name in zip(tables, names, strict=True)}

@@ -1,6 +1,6 @@
 """Budgets and CPAs, where exports write "no limit" as a zero, a null or a negative number."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,11 @@ from qboost_jax.logs.notes import Notes, few
 from qboost_jax.logs.schema import BUDGET, CPA, MAX_AMOUNT
 
 COLUMNS = (BUDGET, CPA)
-_KINDS = {"0": lambda x: x == 0, "empty": np.isnan, "negative": lambda x: x < 0}
+_KINDS: dict[str, Callable] = {
+    "0": lambda x: x == 0,
+    "empty": np.isnan,
+    "negative": lambda x: x < 0,
+}
 
 
 def _no_budget(kind: str, given: Sequence[str] = ()) -> str:
@@ -55,7 +59,7 @@ def note_zeros(
     is_zero = np.zeros(len(names), bool)
     for values in periods:
         is_zero |= values == 0
-    if zeros := sorted(names[code] for code in np.flatnonzero(is_zero)):
+    if zeros := sorted(names[code] for code in np.flatnonzero(is_zero).tolist()):
         meaning = {
             BUDGET: f"they can pay for nothing; {_no_budget('0')}",
             CPA: f"their conversions are worth nothing; {_no_cpa(values)}",

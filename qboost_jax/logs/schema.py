@@ -47,11 +47,16 @@ RATIO_FROM_BYTES = 2**26
 MAX_LINE_BYTES = 2**20
 
 
+def as_written(text: str) -> str:
+    """A flag or a path in UTF-8 reads the same under any locale."""
+    with contextlib.suppress(UnicodeError):
+        return text.encode(errors="surrogateescape").decode()
+    return text
+
+
 def key_of(heading: str) -> str:
     """Headings with one key are the same."""
-    if not heading.isascii():
-        with contextlib.suppress(UnicodeError):  # A flag in UTF-8, under another locale.
-            heading = heading.encode(errors="surrogateescape").decode()
+    heading = as_written(heading)
     return re.sub(r"[\s_\-\"'\ufeff]", "", unicodedata.normalize("NFC", heading)).casefold()
 
 

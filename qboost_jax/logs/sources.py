@@ -13,6 +13,7 @@ from typing import IO, Any, NamedTuple
 from qboost_jax.errors import InputError
 from qboost_jax.logs import folders, headings, lakes
 from qboost_jax.logs.notes import Notes, some
+from qboost_jax.logs.schema import as_written
 from qboost_jax.logs.unpacking import check_unpacked, reading
 
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
@@ -29,7 +30,8 @@ class File(NamedTuple):
     @property
     def folders(self) -> dict[str, str]:
         """What folders such as `day=7` above it say."""
-        pairs = (map(urllib.parse.unquote, p.split("=", 1)) for p in self.parts[:-1] if "=" in p)
+        named = (as_written(part).split("=", 1) for part in self.parts[:-1] if "=" in part)
+        pairs = (map(urllib.parse.unquote, pair) for pair in named)
         return {key: "" if value == _NULL_PARTITION else value for key, value in pairs}
 
 
@@ -148,7 +150,8 @@ def tables(
 
     Messages call it `what`.
     """
-    others, names = set(map(_place, beside)), collections.defaultdict(list)
+    others = set(map(_place, beside))
+    names: dict[Path, list[Source]] = collections.defaultdict(list)
     for item in listed(given, notes, what):
         if isinstance(item, Frame):
             names[_place(item)].append(item)

@@ -2,7 +2,7 @@
 
 Its sums, random bits and stored weights are made for 32 bits, so a run is the same either way.
 It also broadcasts and mixes types as NumPy does, where the user's own code has forbidden that.
-The pure functions are not compiled through here, and keep the precision that they are given.
+The pure functions are only `broadcasting`, and keep the precision that they are given.
 """
 
 import contextlib
@@ -28,6 +28,10 @@ def under(settings: Mapping[str, object]) -> Iterator[None]:
             if getattr(jax.config, f"jax_{name}") != value:
                 stack.enter_context(getattr(jax, name)(value))
         yield
+
+
+#: Decorates a function, which then runs under `NUMPY_RULES`.
+broadcasting = under(NUMPY_RULES)
 
 
 def _narrowed(leaf: object) -> object:
