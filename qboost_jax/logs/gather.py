@@ -106,3 +106,4 @@ class Gathered:
         for column in limits.COLUMNS:
             each = (x.terms.of(column, len(names))[: len(names)] for x in self.periods.values())
             limits.note_zeros(column, each, names, self.notes)
+        pa.default_memory_pool().release_unused()  # The second pass needs the room.
