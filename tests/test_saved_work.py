@@ -100,9 +100,9 @@ def test_a_flagfile_in_unicode_is_read_under_any_locale(mark, encoding, tmp_path
     ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     arguments = (f"--flagfile={tmp_path}/my.flags", f"--out_dir={tmp_path}/log")
     finish(start("convert", *arguments, env=ascii_only))
-    assert (
-        qb.read_log(tmp_path / "log").digest == qb.read_log(log, columns={"pValue": "größe"}).digest
-    )
+    converted, direct = qb.read_log(tmp_path / "log"), qb.read_log(log, columns={"pValue": "größe"})
+    assert (converted.digest, converted.assumptions) == (direct.digest, direct.assumptions)
+    assert "café.csv" in converted.assumptions[0]
 
 
 @pytest.fixture

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+from qboost_jax.logs.schema import as_written
+
 _SHOWN = 6
 
 
@@ -13,7 +15,7 @@ class Notes:
         self.is_utf8: dict[str, bool] = {}  # By file, for those whose IDs are not ASCII.
 
     def add(self, sentence: str) -> None:
-        self._said[sentence] = None
+        self._said[as_written(sentence)] = None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._said)
