@@ -141,7 +141,8 @@ def test_a_killed_sweep_resumes_to_the_same_table(job, read_page, tmp_path):
 
     seen = read_page(broken / "report.html")
     gains = [100 * x["gain"] for x in results(broken)["over_seeds"] if x["method"] == "qboost"]
-    assert f"2 settings, qboost changes welfare by {min(gains):+.1f} to" in seen.headline
+    ends = " to ".join(dict.fromkeys(f"{gain:+.1f}" for gain in sorted(gains)))
+    assert f"2 settings, qboost changes welfare by {ends} points" in seen.headline
     assert "over 2 seeds" in seen.findings
 
 

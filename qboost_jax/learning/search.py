@@ -48,7 +48,7 @@ def _most_promising(places: np.ndarray, fits: Sequence[Fit], candidates: np.ndar
     from scipy.interpolate import RBFInterpolator
 
     free = np.ptp(candidates, axis=0) > 0
-    if np.linalg.matrix_rank((places - places[0])[:, free]) < free.sum() or not free.any():
+    if not free.any() or np.linalg.matrix_rank((places - places[0])[:, free]) < free.sum():
         return candidates[0]
     known = [[fit.merit, *fit.slacks.ravel()] for fit in fits]
     merit, *slacks = RBFInterpolator(places[:, free], known, smoothing=1e-6)(candidates[:, free]).T
