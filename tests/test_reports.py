@@ -9,7 +9,7 @@ import pytest
 from helpers import SMALL, results
 
 import qboost_jax as qb
-from qboost_jax.reports import findings
+from qboost_jax.reports import findings, tables
 
 NAMES = ("<script>alert(1)</script>", '"><img src=x>', "{{ 7 * 7 }} $x_$ &amp;", "a" * 300)
 COMPARED = {"impressions": helpers.SIZE, "train_days": 4, "eval_days": [501, 502]}
@@ -127,3 +127,11 @@ def test_a_comparison_shows_in_a_notebook(compared):
 def test_compare_refuses_bad_input(arguments, message):
     with pytest.raises(qb.InputError, match=message):
         qb.compare(**arguments)
+
+
+def test_an_amount_that_rounds_to_zero_has_no_sign():
+    assert [tables.amount(x) for x in (-1e-9, -0.5, -1234.56)] == [
+        "0.00000",
+        "-0.50000",
+        "-1,234.6",
+    ]

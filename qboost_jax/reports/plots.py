@@ -154,6 +154,7 @@ def frontier(rows: Mapping[str, Row], curves: Mapping[str, Row], floor: float | 
     figure, (axes,) = panels(1, 1, (8.6, 4.6))
     at_floors, no_reserves = curves["floors"], curves["no_reserves"]
     reference = rows[baseline := baseline_of(rows)]
+    against = label(called(baseline))
     unboosted = [rows[NO_BOOST]] if NO_BOOST in rows else []
     for index, (name, row) in enumerate(rows.items()):
         colour, shape = style(name)["color"], marker(index)
@@ -172,8 +173,8 @@ def frontier(rows: Mapping[str, Row], curves: Mapping[str, Row], floor: float | 
         axes.axvline(100 * floor, color="black", lw=0.8, ls=":", label="revenue floor")
     axes.set(
         title="Welfare against revenue",
-        xlabel=f"revenue, % of {label(called(baseline))}'s",
-        ylabel="welfare, % of the optimum",
+        xlabel=f"revenue, % of {against}'s",
+        ylabel=f"welfare, % of {against}'s optimum",
     )
     figure.legend(loc="outside right center")
     return figure

@@ -73,7 +73,7 @@ class Table(NamedTuple):
 def amount(value: float) -> str:
     """At least five significant digits, without an exponent."""
     decimals = 5 - len(str(int(abs(value)))) + (0 < abs(value) < 1)
-    return "0" if value == 0 else f"{value:,.{max(decimals, 0)}f}"
+    return "0" if value == 0 else f"{value:z,.{max(decimals, 0)}f}"
 
 
 def percent(mean: float | None, ci95: float | None = None, sign: str = "", digits: int = 2) -> str:
