@@ -6,7 +6,8 @@ Arrays given to the functions here are `[impressions, advertisers]`, and `qualit
 import importlib
 from typing import TYPE_CHECKING
 
-from qboost_jax.auction.clearing import Auction, Outcome, run_auction, run_offer, run_slots
+from qboost_jax.auction.clearing import Outcome, run_auction, run_offer, run_slots
+from qboost_jax.auction.formats import Auction
 from qboost_jax.auction.guarantees import competitive_c, efficiency_bound
 from qboost_jax.auction.offers import Offer, RampOffer
 from qboost_jax.auction.optimum import Optimum, optimal_welfare

@@ -2,9 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from qboost_jax.support.settings import Settings
+
+if TYPE_CHECKING:
+    from qboost_jax.logs.reader import Log
 
 #: The settings of format 1. A run's default folder is named after all of these, but after later
 #: ones only where they differ from their defaults, so a new setting moves no run.
@@ -32,7 +35,7 @@ def keeping_dense(settings: Settings, earlier_config: Mapping[str, Any]) -> Sett
     return settings.replace(layout="dense_if_fits") if predates_lists and not asked else settings
 
 
-def took_spent_bids(settings: Settings, earlier_config: Mapping[str, Any]) -> bool:
+def _took_spent_bids(settings: Settings, earlier_config: Mapping[str, Any]) -> bool:
     """Whether a run of format 1 was on this log, which it read with spent advertisers' zeros."""
     from qboost_jax.logs.reader import Log, open_log
     from qboost_jax.logs.schema import options_of
@@ -41,4 +44,14 @@ def took_spent_bids(settings: Settings, earlier_config: Mapping[str, Any]) -> bo
     if not digest or "market" in earlier_config or isinstance(settings.log[0], Log):
         return False
     options = dataclasses.replace(options_of(settings), spent_bids=True)
-    return open_log(settings.log, settings.budget_scale, options).digest == digest
+    return open_log(settings.log, settings.budget_scale, options).digest_without_rules == digest
+
+
+def read_otherwise(settings: Settings, log: "Log", earlier_config: Mapping[str, Any]) -> str | None:
+    """If an earlier release's run was on this log, what it made of the log that we would not."""
+    knew_rules = "floor" in earlier_config
+    if not knew_rules and earlier_config.get("log_digest") == log.digest_without_rules:
+        return "read no floors, rank weights, click rates or slots"
+    if _took_spent_bids(settings, earlier_config):
+        return "took spent advertisers' zeros for bids"
+    return None

@@ -1,5 +1,7 @@
 """Slow, obvious versions of the fast paths."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import optimize, sparse
 from scipy.optimize import isotonic_regression
@@ -80,17 +82,67 @@ def hard_budgets(
     return sold[..., 0].astype(int), sold[..., 1], remaining, still_in
 
 
-def highs_optimum(values, quality, budgets, weights=(1.0,)):
-    """The liquid-welfare LP, over x[impression, advertiser, slot] and each counted value."""
-    (m, n), slots = values.shape, len(weights)
+class Ad(NamedTuple):
+    campaign: int
+    bid: float
+    weight: float = 1.0
+    added: float = 0.0  # quality and boost
+    floor: float = 0.0  # or reserve
+    ramp: tuple = (0, 0, 0)  # bonus, knee, soft floor
+
+    def score(self, bid):
+        bonus, knee, _ = self.ramp
+        return self.weight * bid + self.added + bonus * (bid / knee if bid < knee else 1)
+
+    def least_bid(self, rival):
+        if self.score(0) >= rival:
+            return 0
+        return optimize.brentq(lambda bid: self.score(bid) - rival, 0, self.bid + 1, xtol=1e-14)
+
+
+def platform_auction(ads, pricing, weights, increment, left, out):
+    """One request's `[(index into ads, price), ...]`. Charges `left`, and adds to those `out`."""
+    while True:
+        entrants = [k for k, ad in enumerate(ads) if ad.bid >= ad.floor and ad.campaign not in out]
+        order = sorted(entrants, key=lambda k: -ads[k].score(ads[k].bid))
+        rivals = [ads[k].score(ads[k].bid) for k in order[1:]]
+        sales, owed = [], np.zeros(len(left))
+        for slot, k in enumerate(order[: len(weights)]):
+            ad = ads[k]
+            held = [max(ad.floor, ad.least_bid(x) + increment) for x in rivals[slot : len(weights)]]
+            held += [ad.floor] * (len(weights) - slot - len(held))
+            price = {
+                "gsp": held[0],
+                "vcg": -np.diff([*weights[slot:], 0]) @ held / weights[slot],
+                "first_price": ad.bid,
+            }[pricing]
+            sales.append((k, min(ad.bid, max(price, ad.ramp[2]))))
+            owed[ad.campaign] += weights[slot] * sales[-1][1]
+            if owed[ad.campaign] > left[ad.campaign] + 1e-9:
+                out.add(ad.campaign)
+                break
+        else:
+            left -= owed
+            return sales
+
+
+def highs_optimum(values, quality, budgets, weights=(1.0,), sold=None, owners=None):
+    """The liquid-welfare LP, over x[impression, advertiser, slot] and each counted value.
+
+    `sold` are each impression's slots. With `owners`, columns are places in a list of ads.
+    """
+    (m, n), slots, count = values.shape, len(weights), len(budgets)
+    owners = np.tile(np.arange(n), m) if owners is None else owners.ravel()
+    on_sale = np.ones((m, slots)) if sold is None else np.arange(slots) < sold[:, None]
     exposure = np.array(weights)[None]
     per_slot = sparse.kron(sparse.eye(m), sparse.kron(np.ones((1, n)), sparse.eye(slots)))
     per_pair = sparse.kron(sparse.eye(m * n), np.ones((1, slots)))
-    won = sparse.kron(sparse.hstack([sparse.diags(row) for row in values]), exposure)
+    won = sparse.coo_array((values.ravel(), (owners, np.arange(m * n))), (count, m * n))
+    won = sparse.kron(won, exposure)
     solved = optimize.linprog(
-        -np.append(np.kron(quality.ravel(), weights), np.ones(n)),
-        A_ub=sparse.bmat([[per_slot, None], [per_pair, None], [-won, sparse.eye(n)]]),
-        b_ub=np.append(np.ones(m * slots + m * n), np.zeros(n)),
+        -np.append(np.kron(quality.ravel(), weights), np.ones(count)),
+        A_ub=sparse.bmat([[per_slot, None], [per_pair, None], [-won, sparse.eye(count)]]),
+        b_ub=np.concatenate([on_sale.ravel(), np.ones(m * n), np.zeros(count)]),
         bounds=[(0, 1)] * (m * n * slots) + [(0, None if np.isinf(b) else b) for b in budgets],
     )
     return -solved.fun

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import qboost_jax as qb
-from qboost_jax.auction.clearing import SECOND_PRICE
+from qboost_jax.auction.formats import SECOND_PRICE
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.boosts.dual import dual
 from qboost_jax.boosts.knobs import Knobs

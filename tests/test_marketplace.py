@@ -99,7 +99,7 @@ def test_the_teachers_least_multipliers_are_where_a_place_is_won():
     values, quality, mu = rng.random((3, 5, 40))
     present = rng.random((5, 40)) < 0.7
     lots = qb.Lots(values * present, quality * present / 3, present, 0, 0, 1)
-    steps = wide_learner.least_multipliers(lots, mu, auction)
+    steps = list(zip(*wide_learner.least_multipliers(lots, mu, auction), strict=True))
     for trial in (0.1, 0.5, 0.9):
         for row, column in zip(*np.nonzero(present), strict=True):
             worth = (mu * lots.values + lots.quality)[:, column]

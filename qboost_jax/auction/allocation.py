@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qboost_jax.auction.candidates import add_rows, holders_of, of_rows
-from qboost_jax.auction.clearing import Auction, of_winner, per_advertiser, rank
+from qboost_jax.auction.clearing import of_winner, per_advertiser, rank
+from qboost_jax.auction.formats import Auction
 from qboost_jax.support.precision import in_float32
 from qboost_jax.support.tuning import SMALL_STEPS, tuned_jit
 
@@ -28,6 +29,7 @@ class Slab(NamedTuple):
     values: jax.Array
     quality: jax.Array
     advertisers: jax.Array | None = None  # in the candidate layout
+    slots: jax.Array | None = None  # [chunks, impressions] where they vary
 
 
 class Won(NamedTuple):
@@ -42,7 +44,8 @@ def won_in(chunk: Slab, multipliers: jax.Array, auction: Auction) -> Won:
     """`winners` of one chunk."""
     worth = of_rows(multipliers, chunk.advertisers) * chunk.values + chunk.quality
     winner, _ = rank(jnp.where(worth >= 0, worth, -jnp.inf), auction.slots)
-    amounts = (auction.exposure * of_winner(array, winner) for array in chunk[:2])
+    exposure = auction.selling(chunk.slots).exposure
+    amounts = (exposure * of_winner(array, winner) for array in chunk[:2])
     return Won(holders_of(winner, chunk.advertisers), *amounts)
 
 

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.auction.candidates import add_rows, of_rows
-from qboost_jax.auction.clearing import Auction
+from qboost_jax.auction.formats import Auction
 from qboost_jax.auction.welfare import soft_exposure
 
 _TINY = 1e-20

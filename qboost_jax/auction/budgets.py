@@ -5,7 +5,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.auction.clearing import SECOND_PRICE, Auction, Outcome, clear, per_advertiser
+from qboost_jax.auction.clearing import Outcome, clear, per_advertiser
+from qboost_jax.auction.formats import SECOND_PRICE, Auction
 from qboost_jax.auction.offers import Ramp
 
 #: Of a budget. In float32, ten prices of 0.1 come to more than 1.

@@ -3,7 +3,8 @@
 The result is that of `budgets.clear_within_budgets`: impressions clear in order, and a winner who
 cannot pay is out from that impression on. That function clears again for each such winner. This one
 puts out together all whose default no earlier impression can undo, and touches only the advertisers
-in the chunk.
+in the chunk. An advertiser may have several ads in a list: they pay from one budget, top slot
+first, and leave together.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,10 +13,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.auction.budgets import split
 from qboost_jax.auction.candidates import holders_of, look_up
-from qboost_jax.auction.clearing import Auction, Outcome, clear_with_places, of_winner
+from qboost_jax.auction.clearing import Outcome, clear_with_places, of_winner
+from qboost_jax.auction.formats import Auction, Conditions
 from qboost_jax.auction.offers import Ramp
+from qboost_jax.auction.running_sums import is_last, owed_so_far
 
 #: The cutoff of an advertiser who is still in the market.
 NEVER = 2**31 - 1
@@ -34,6 +36,7 @@ class Auctions(NamedTuple):
     ramp: Ramp | None
     advertisers: jax.Array | None  # None in the dense layout
     positions: jax.Array  # [impressions] in the order of clearing
+    conditions: Conditions
 
 
 class Charges(NamedTuple):
@@ -47,8 +50,7 @@ class Charges(NamedTuple):
     @property
     def last_payer(self) -> jax.Array:
         """The payer of each advertiser's last sale, whose `so_far` is its total; -1 elsewhere."""
-        again = (self.payer[:, None] == self.payer) & (self.turn[:, None] > self.turn)
-        return jnp.where(again.any(axis=0), -1, self.payer)
+        return jnp.where(is_last(self.payer, self.turn), self.payer, -1)
 
 
 class Clearing(NamedTuple):
@@ -100,7 +102,8 @@ def clear_candidates(
         for panel in panels:
             assert panel.advertisers is not None
             active.append(panel.bidding & (panel.positions < look_up(cutoffs, panel.advertisers)))
-            outcome, places = clear_with_places(*panel[:4], active[-1], auction, panel.ramp)
+            own = auction.under(panel.conditions)
+            outcome, places = clear_with_places(*panel[:4], active[-1], own, panel.ramp)
             outcomes.append(outcome)
             holders.append(holders_of(places, panel.advertisers))
             bids.append(of_winner(panel.bids, places))
@@ -109,21 +112,16 @@ def clear_candidates(
         cost = auction.exposure * _joined([outcome.price for outcome in outcomes])
 
         payer = holder[:-1].ravel()
-        before = (payer[:, None] == payer) & (turn[:, None] <= turn)
-        parts = split(cost.ravel()).T
-        so_far = jnp.dot(parts, before.astype(cost.dtype), precision="highest").sum(axis=0)
+        so_far = owed_so_far(payer, turn, cost.ravel())
         unpayable = so_far > left[:-1].ravel()
         final = turn == jnp.where(unpayable, turn, NEVER).min()
 
         owed = most_owed(holder)
         may_fail_here = _MARGIN * owed > left
         may_fail_earlier = (owed > bid) & (_MARGIN * owed - bid > left)
-        settled = jnp.stack(
-            [
-                ~(may_fail_here[:slot].any(axis=0) | may_fail_earlier[slot + 1 :].any(axis=0))
-                for slot in range(auction.slots)
-            ]
-        )
+        place = jnp.arange(auction.slots + 1)[:, None]
+        settled = place[:-1] <= jnp.where(may_fail_here, place, auction.slots).min(axis=0)
+        settled &= place[:-1] >= jnp.where(may_fail_earlier, place, 0).max(axis=0)
         final |= (settled & (cost > left[:-1])).ravel()
         charges = Charges(payer, cost.ravel(), turn, so_far)
         return Clearing(outcomes, active, charges), jnp.where(unpayable & final, payer, -1)

@@ -5,60 +5,23 @@ vectorise along impressions. In the candidate layout each column has advertisers
 rising order. `run_auction`, `run_slots` and `run_offer` are its public forms.
 """
 
-import dataclasses
-import itertools
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import chex
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from qboost_jax.auction.offers import AnyOffer, Offer, Ramp, spelled_out
-from qboost_jax.errors import InputError
+from qboost_jax.auction.formats import SECOND_PRICE, Auction, Conditions
+from qboost_jax.auction.offers import AnyOffer, Offer, Ramp, least_bid, spelled_out
+from qboost_jax.support import pytrees
 from qboost_jax.support.precision import broadcasting
+from qboost_jax.support.pytrees import Tree
 
-PRICINGS = ("gsp", "vcg", "first_price")
-MAX_SLOTS = 16
+T = TypeVar("T")
 
-
-def usual_weights(slots: int) -> tuple[float, ...]:
-    """AuctionNet's slot coefficients, 1, 0.8 and 0.6, and then three quarters of the one before."""
-    return tuple([1, 0.8, 0.6][min(s, 2)] * 0.75 ** max(s - 2, 0) for s in range(slots))
-
-
-@dataclasses.dataclass(frozen=True)
-class Auction:
-    """An auction format. The default is the paper's: one slot at the second price.
-
-    Attributes:
-      pricing: one of `PRICINGS`.
-      weights: each slot's exposure rate, top slot first.
-    """
-
-    pricing: str = "gsp"
-    weights: tuple[float, ...] = (1.0,)
-
-    def __post_init__(self) -> None:
-        if self.pricing not in PRICINGS:
-            raise InputError(f"unknown auction {self.pricing!r}; choose from {', '.join(PRICINGS)}")
-        object.__setattr__(self, "weights", tuple(float(w) for w in self.weights))
-        in_range = all(0 < weight <= 1 for weight in self.weights)
-        falling = all(a >= b for a, b in itertools.pairwise(self.weights))
-        if not (self.weights and in_range and falling):
-            raise InputError(f"slot weights must be in (0, 1] and never rise, got {self.weights}")
-
-    @property
-    def slots(self) -> int:
-        return len(self.weights)
-
-    @property
-    def exposure(self) -> jax.Array:
-        """The weights as a `[slots, 1]` column."""
-        return jnp.asarray(self.weights, float)[:, None]
-
-
-SECOND_PRICE = Auction()
+_MOST_UNROLLED = 17
 
 
 class Outcome(NamedTuple):
@@ -66,6 +29,17 @@ class Outcome(NamedTuple):
 
     winner: jax.Array
     price: jax.Array
+
+
+def by_place(step: Callable[..., tuple[T, Tree]], start: T, places: int) -> tuple[T, Tree]:
+    """`lax.scan` over the places from 0. A few are written out, which lets XLA fuse them."""
+    if places > _MOST_UNROLLED:
+        return jax.lax.scan(step, start, jnp.arange(places))
+    found = []
+    for place in range(places):
+        start, own = step(start, place)
+        found.append(own)
+    return start, pytrees.stack(found)
 
 
 def rank(scores: jax.Array, places: int) -> tuple[jax.Array, jax.Array]:
@@ -76,14 +50,14 @@ def rank(scores: jax.Array, places: int) -> tuple[jax.Array, jax.Array]:
     """
     count = scores.shape[0]
     index = jnp.arange(count, dtype=jnp.float32)[:, None]
-    holders, best_scores = [], []
-    for _ in range(places):
+
+    def take_best(scores: jax.Array, _: int) -> tuple[jax.Array, tuple]:
         best = scores.max(axis=0)
         holder = jnp.where(scores == best, index, count).min(axis=0)
-        holders.append(jnp.where(best > -jnp.inf, holder, -1).astype(jnp.int32))
-        best_scores.append(best)
-        scores = jnp.where(index == holder, -jnp.inf, scores)
-    return jnp.stack(holders), jnp.stack(best_scores)
+        taken = jnp.where(best > -jnp.inf, holder, -1).astype(jnp.int32), best
+        return jnp.where(index == holder, -jnp.inf, scores), taken
+
+    return by_place(take_best, scores, places)[1]
 
 
 def of_winner(array: jax.Array, winner: jax.Array) -> jax.Array:
@@ -109,10 +83,11 @@ def clear(
 ) -> Outcome:
     """Clears independent auctions; inputs `[advertisers, impressions]`, outputs `[slots, ...]`.
 
-    Active advertisers who bid at least their reserve are ranked by `b + q + z`; a NaN bid is no
-    bid. With `t_k = max(score in place k + 1 − q − z, reserve, 0)`, the least bid that would hold
-    place `k`, the winner of slot `s` pays per exposure: `t_s` in GSP,
-    `Σ_{k ≥ s} (w_k − w_{k+1}) t_k / w_s` in VCG, and its bid in a first-price auction.
+    Active advertisers who bid at least their reserve and floor are ranked by `weight × b + q + z`;
+    a NaN bid is no bid. Let `t_k` be the least bid that would hold place `k`, plus the increment
+    if a rival is behind it, and at least the reserve and the floor. The winner of slot `s` pays per
+    exposure: `t_s` in GSP, `Σ_{k ≥ s} (w_k − w_{k+1}) t_k / w_s` in VCG, and its bid in a
+    first-price auction. Nobody pays above their bid. `auction.conditions` has the platform's part.
 
     A `ramp` adds what each bid earns to its score, so that a smaller bid may hold the place, and
     lifts the price to the soft floor: see `RampOffer`.
@@ -131,29 +106,39 @@ def clear_with_places(
 ) -> tuple[Outcome, jax.Array]:
     """`clear`, and the rows that hold each slot and the place after them."""
     chex.assert_equal_shape([bids, quality, boosts, reserves, active])
-    scores = bids + quality + boosts
+    conditions = auction.conditions
+    scores = conditions.weighted(bids) + quality + boosts
     if ramp is not None:
         scores += ramp.earned(bids)
+    if conditions.floors is not None:
+        reserves = jnp.maximum(reserves, conditions.floors)
     scores = jnp.where(active & (bids >= reserves), scores, -jnp.inf)
     holders, best = rank(scores, auction.slots + 1)
-    winner = holders[:-1]
-    bid, q, z, reserve = (of_winner(x, winner) for x in (bids, quality, boosts, reserves))
-    own = None if ramp is None else Ramp(*(of_winner(x, winner) for x in ramp))
+    winner, slot = holders[:-1], jnp.arange(auction.slots)[:, None]
+    if conditions.slots is not None:
+        winner = jnp.where(slot < conditions.slots, winner, -1)
+    bid, q, z, reserve, weight, own = jax.tree.map(
+        lambda x: of_winner(x, winner),
+        (bids, quality, boosts, reserves, conditions.rank_weights, ramp),
+    )
 
     def threshold(rival: jax.Array) -> jax.Array:
-        least = rival - q - z if own is None else own.least_bid(rival - q - z)
+        least = least_bid(rival - q - z, weight, own)
+        if conditions.increment is not None:
+            least = jnp.where(rival > -jnp.inf, jnp.maximum(least, 0) + conditions.increment, 0)
         return jnp.maximum(least, jnp.maximum(reserve, 0))
+
+    def add_step(price: jax.Array, k: int) -> tuple[jax.Array, None]:
+        step, exposure = (x.astype(bid.dtype) for x in (auction.steps[k], auction.exposure))
+        share = jnp.where((slot <= k) & (exposure > 0), step / exposure, 0)
+        return price + share * threshold(best[k + 1]), None
 
     if auction.pricing == "first_price":
         price = bid
     elif auction.pricing == "gsp":
         price = threshold(best[1:])
     else:
-        slot = jnp.arange(auction.slots)[:, None]
-        price = jnp.zeros_like(bid)
-        for k, (upper, lower) in enumerate(itertools.pairwise((*auction.weights, 0.0))):
-            share = jnp.where(slot <= k, (upper - lower) / auction.exposure.astype(bid.dtype), 0)
-            price += share * threshold(best[k + 1])
+        price, _ = by_place(add_step, jnp.zeros_like(bid, scores.dtype), auction.slots)
     if own is not None:
         price = jnp.maximum(price, own.soft_floors)
     # Neither a soft floor nor rounding in a score with a large boost may lift a price over the bid.
@@ -193,14 +178,29 @@ def run_offer(
     offer: AnyOffer,
     auction: Auction = SECOND_PRICE,
     active: ArrayLike | None = None,
+    *,
+    floors: ArrayLike | None = None,
+    rank_weights: ArrayLike | None = None,
+    slots: ArrayLike | None = None,
+    price_increment: ArrayLike | None = None,
 ) -> Outcome:
-    """`run_slots` for a whole `Offer` or `RampOffer`, such as a served policy's."""
+    """`run_slots` for a whole `Offer` or `RampOffer`, such as a served policy's.
+
+    The keywords are a platform's rules. `floors` and `rank_weights` broadcast to `[m, n]`, and
+    `slots` to `[m]`.
+    """
     b, q = advertiser_major(bids, quality)
     shape = b.shape[::-1]
     taking_part = jnp.broadcast_to(True if active is None else active, shape).astype(bool)
     dtype = jnp.result_type(b, q, *offer)
     z, reserves, ramp = jax.tree.map(jnp.transpose, spelled_out(offer, shape, dtype))
-    winner, price = clear(b, q, z, reserves, taking_part.T, auction, ramp)
+
+    def spread(rule: ArrayLike | None, shape: tuple[int, ...]) -> jax.Array | None:
+        return None if rule is None else jnp.broadcast_to(jnp.asarray(rule, dtype), shape).T
+
+    shapes = (shape, shape, shape[:1], ())
+    rules = Conditions._make(map(spread, (rank_weights, floors, slots, price_increment), shapes))
+    winner, price = clear(b, q, z, reserves, taking_part.T, auction.under(rules), ramp)
     return Outcome(winner.T, price.T)
 
 

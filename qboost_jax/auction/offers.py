@@ -25,11 +25,16 @@ class Ramp(NamedTuple):
         below = bids < self.knees
         return self.bonuses * jnp.where(below, bids / jnp.where(below, self.knees, 1), 1)
 
-    def least_bid(self, needed: jax.Array) -> jax.Array:
-        """The least `b ≥ 0` with `b + earned(b) ≥ needed`."""
-        span = self.knees + self.bonuses
-        on_the_ramp = jnp.maximum(needed, 0) * (self.knees / jnp.where(span > 0, span, 1))
-        return jnp.maximum(on_the_ramp, needed - self.bonuses)
+
+def least_bid(needed: jax.Array, weights: jax.Array | None, ramp: Ramp | None) -> jax.Array:
+    """The least `b` with `weight × b + earned(b) ≥ needed`; 0 or under if any bid will do."""
+    beyond = needed if ramp is None else needed - ramp.bonuses
+    if weights is not None:
+        beyond = jnp.where(weights > 0, beyond / jnp.where(weights > 0, weights, 1), 0)
+    if ramp is None:
+        return beyond
+    span = (ramp.knees if weights is None else weights * ramp.knees) + ramp.bonuses
+    return jnp.maximum(jnp.maximum(needed, 0) * (ramp.knees / jnp.where(span > 0, span, 1)), beyond)
 
 
 class RampOffer(NamedTuple):

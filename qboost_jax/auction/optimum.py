@@ -20,7 +20,7 @@ from scipy import optimize
 
 from qboost_jax.auction.allocation import Optimum as Optimum
 from qboost_jax.auction.allocation import Slab, allocate, value_on_offer
-from qboost_jax.auction.clearing import SECOND_PRICE, Auction
+from qboost_jax.auction.formats import SECOND_PRICE, Auction
 from qboost_jax.auction.smoothed import solve_smoothed
 from qboost_jax.errors import InputError
 from qboost_jax.support.precision import broadcasting

@@ -5,7 +5,6 @@ gives a lower bound, and the same pass evaluates the dual of `optimum.py` at μ 
 Each advertiser's μ then takes a Newton step of its own, and the temperature falls with the gap.
 """
 
-import itertools
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -16,7 +15,8 @@ import numpy as np
 
 from qboost_jax.auction.allocation import Optimum, Slab
 from qboost_jax.auction.candidates import look_up
-from qboost_jax.auction.clearing import Auction, rank
+from qboost_jax.auction.clearing import by_place, rank
+from qboost_jax.auction.formats import Auction
 from qboost_jax.support import pytrees
 from qboost_jax.support.tuning import SMALL_STEPS, tuned_jit
 
@@ -39,18 +39,23 @@ def feasible_exposure(logits: jax.Array, auction: Auction) -> jax.Array:
     """
     if auction.slots == 1:
         weights = jnp.exp(logits - logits.max(axis=0))
-        return weights * (auction.weights[0] / weights.sum(axis=0))
-    holders, _ = rank(logits, auction.slots - 1)
-    row, rest, tails = jnp.arange(len(logits))[:, None], logits, []
-    for holder in (None, *holders):
-        rest = rest if holder is None else jnp.where(row == holder, -jnp.inf, rest)
-        tails.append(jax.nn.logsumexp(rest, axis=0))
-    exposure = jnp.zeros_like(logits)
-    for k, (upper, lower) in enumerate(itertools.pairwise((*auction.weights, 0.0)), 1):
-        scale = jnp.stack([np.log(k - capped) - tails[capped] for capped in range(k)]).max(axis=0)
+        return weights * (auction.exposure[0] / weights.sum(axis=0))
+    holders, _ = rank(logits, auction.slots)
+    row, capped = jnp.arange(len(logits))[:, None], jnp.arange(auction.slots)[:, None]
+    logs = jnp.asarray([-np.inf, *np.log(np.arange(1, auction.slots + 1))])
+
+    def without_holder(rest: jax.Array, slot: int) -> tuple[jax.Array, jax.Array]:
+        return jnp.where(row == holders[slot], -jnp.inf, rest), jax.nn.logsumexp(rest, axis=0)
+
+    def add_slot(exposure: jax.Array, slot: int) -> tuple[jax.Array, None]:
+        k = slot + 1
+        scale = jnp.where(capped < k, logs[k - capped] - tails, -jnp.inf).max(axis=0)
         chances = jnp.exp(jnp.minimum(logits + scale, 0))
-        exposure += (upper - lower) * chances / jnp.maximum(chances.sum(axis=0) / k, 1)
-    return exposure
+        added = auction.steps[slot] * chances / jnp.maximum(chances.sum(axis=0) / k, 1)
+        return exposure + added, None
+
+    _, tails = by_place(without_holder, logits, auction.slots)
+    return by_place(add_slot, jnp.zeros_like(logits), auction.slots)[0]
 
 
 @tuned_jit(SMALL_STEPS, static_argnames="auction")
@@ -65,15 +70,15 @@ def _share_out(
     def one_chunk(sums: jax.Array, chunk: Slab) -> tuple[jax.Array, jax.Array]:
         assert chunk.advertisers is not None
         worth = look_up(multipliers, chunk.advertisers) * chunk.values + chunk.quality
-        _, best = rank(worth, auction.slots)
+        (_, best), own = rank(worth, auction.slots), auction.selling(chunk.slots)
         sharpness = 1 / (tau * (chunk.values + chunk.quality).max(axis=0) + _TINY)
-        exposure = feasible_exposure(jnp.maximum((worth - best[0]) * sharpness, -1e4), auction)
+        exposure = feasible_exposure(jnp.maximum((worth - best[0]) * sharpness, -1e4), own)
         won = exposure * chunk.values
         slope = won * (1 - exposure) * jnp.minimum(chunk.values * sharpness, 1e6)
         sums = sums.at[chunk.advertisers].add(
             jax.lax.complex(won, slope), mode="promise_in_bounds", wrap_negative_indices=False
         )
-        totals = (auction.exposure * jnp.maximum(best, 0)).sum(), (exposure * chunk.quality).sum()
+        totals = (own.exposure * jnp.maximum(best, 0)).sum(), (exposure * chunk.quality).sum()
         return sums, jnp.stack(totals)
 
     def unless_empty(sums: jax.Array, chunk: Slab) -> tuple[jax.Array, jax.Array]:

@@ -5,7 +5,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from qboost_jax.auction.clearing import SECOND_PRICE, Auction, advertiser_major, of_winner, rank
+from qboost_jax.auction.clearing import advertiser_major, by_place, of_winner, rank
+from qboost_jax.auction.formats import SECOND_PRICE, Auction
 from qboost_jax.support.precision import broadcasting
 
 
@@ -41,12 +42,17 @@ def soft_exposure(
         return jax.nn.softmax(jnp.where(active, logits / tau, jnp.finfo(scores.dtype).min), axis=0)
 
     scores = jnp.where(active, scores, 0)
-    exposure = auction.weights[0] * shares(scores)
+    weights = auction.exposure.astype(scores.dtype)
+    exposure = weights[0] * shares(scores)
     if auction.slots > 1:
         holders, _ = rank(jnp.where(active, jax.lax.stop_gradient(scores), -jnp.inf), auction.slots)
         levels = of_winner(scores, holders)
-        for weight, holder, level in list(zip(auction.weights, holders, levels, strict=True))[1:]:
-            exposure += weight * (holder >= 0) * shares(-jnp.abs(level - scores))
+
+        def add_slot(exposure: jax.Array, above: int) -> tuple[jax.Array, None]:
+            weight, holder, level = (x[above + 1] for x in (weights, holders, levels))
+            return exposure + weight * (holder >= 0) * shares(-jnp.abs(level - scores)), None
+
+        exposure, _ = by_place(add_slot, exposure, auction.slots - 1)
     return jnp.where(active, exposure, 0)
 
 

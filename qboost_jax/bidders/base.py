@@ -75,6 +75,7 @@ class View(Node):
 InitFn: TypeAlias = Callable[[Tree, View], Tree]
 StepFn: TypeAlias = Callable[[Tree, Tree, View], tuple[Tree, jax.Array]]
 ReviseFn: TypeAlias = Callable[[Tree, View], tuple[Tree, jax.Array]]
+ChancesFn: TypeAlias = Callable[[Tree, Tree, View], jax.Array]
 
 
 def no_state(params: Tree, view: View) -> tuple[()]:
@@ -94,6 +95,8 @@ class Bidder(Node):
       logged: bid what the log holds, in place of `multipliers × pValue`.
       experiments: its `revise` compares replays of one day. Training then lets it settle now and
         then, from these `params`, and keeps what it found in between.
+      chances: `(params, state after the step, view) -> [n]`: the share of the tick's requests
+        that each advertiser enters. Without it, all of them.
     """
 
     init: InitFn = struct.field(pytree_node=False)
@@ -102,3 +105,4 @@ class Bidder(Node):
     revise: ReviseFn | None = struct.field(pytree_node=False, default=None)
     logged: bool = struct.field(pytree_node=False, default=False)
     experiments: bool = struct.field(pytree_node=False, default=False)
+    chances: ChancesFn | None = struct.field(pytree_node=False, default=None)

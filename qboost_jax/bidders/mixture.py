@@ -54,6 +54,15 @@ def _step(members: Members, states: Tree, view: View) -> tuple[Tree, jax.Array]:
     return tuple(new_states), multipliers
 
 
+def _chances(members: Members, states: Tree, view: View) -> jax.Array:
+    chances = jnp.ones_like(view.cpas)
+    for index, (bidder, state) in enumerate(zip(members.bidders, states, strict=True)):
+        if bidder.chances is not None:
+            own = bidder.chances(bidder.params, state, view)
+            chances = jnp.where(members.choice == index, own, chances)
+    return chances
+
+
 def _revise(members: Members, view: View) -> tuple[Members, jax.Array]:
     bidders, movement = [], jnp.zeros_like(view.cpas)
     for index, bidder in enumerate(members.bidders):
@@ -73,7 +82,8 @@ def mixture(bidders: Sequence[Bidder], choice: Sequence[int]) -> Bidder:
     """
     if any(bidder.logged for bidder in bidders):
         raise InputError("`logged` bidders cannot be part of a mixture")
-    responds = any(bidder.revise for bidder in bidders)
+    revise = _revise if any(bidder.revise for bidder in bidders) else None
+    chances = _chances if any(bidder.chances for bidder in bidders) else None
     members = Members(tuple(bidders), jnp.asarray(choice, jnp.int32))
     experiments = any(bidder.experiments for bidder in bidders)
-    return Bidder(_init, _step, members, _revise if responds else None, experiments=experiments)
+    return Bidder(_init, _step, members, revise, experiments=experiments, chances=chances)

@@ -39,6 +39,17 @@ class Pace(NamedTuple):
     target: jax.Array  # spend wanted of the open tick
 
 
+def traffic_gone(counts: np.ndarray) -> jax.Array:
+    """`[ticks + 1]` the share of a day's impressions before each tick."""
+    return jnp.asarray(np.append(0, np.cumsum(counts)) / max(np.sum(counts), 1), jnp.float32)
+
+
+def gone_around(gone: jax.Array, view: View) -> list[jax.Array]:
+    """That share as the tick opens and as it closes, in a day of any number of ticks."""
+    times = jnp.linspace(0, 1, len(gone))
+    return [jnp.interp((view.tick + k) / view.ticks, times, gone) for k in (0, 1)]
+
+
 def _start(view: View) -> jax.Array:
     if view.bid_levels is None:
         return jnp.zeros_like(view.budgets)
@@ -50,8 +61,7 @@ def _init(params: PacedParams, view: View) -> Pace:
 
 
 def _step(params: PacedParams, last: Pace, view: View) -> tuple[Pace, jax.Array]:
-    times = jnp.linspace(0, 1, len(params.gone))
-    gone, after = (jnp.interp((view.tick + k) / view.ticks, times, params.gone) for k in (0, 1))
+    gone, after = gone_around(params.gone, view)
     history, budgets = view.history, jnp.clip(view.budgets, _TINY, 1e15)
 
     # The steps of the ROI dual add up to the value won and not yet paid for.
@@ -75,5 +85,4 @@ def paced(counts: np.ndarray) -> Bidder:
 
     It spreads its budget like `counts`, an earlier day's traffic by tick.
     """
-    gone = np.append(0, np.cumsum(counts)) / max(np.sum(counts), 1)
-    return Bidder(_init, _step, PacedParams(jnp.asarray(gone, jnp.float32)))
+    return Bidder(_init, _step, PacedParams(traffic_gone(counts)))

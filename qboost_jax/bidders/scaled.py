@@ -24,8 +24,14 @@ def _step(params: _Scaled, state: Tree, view: View) -> tuple[Tree, jax.Array]:
     return state, params.factor * multipliers
 
 
+def _chances(params: _Scaled, state: Tree, view: View) -> jax.Array:
+    assert params.bidder.chances is not None
+    return params.bidder.chances(params.bidder.params, state, view)
+
+
 def scaled(bidder: Bidder, factor: float) -> Bidder:
     """They see what the scaled bids win and cost, and may react to that."""
     if bidder.logged or bidder.revise is not None:
         raise InputError("only bidders who choose a multiplier within the day can be scaled")
-    return Bidder(_init, _step, _Scaled(bidder, jnp.float32(factor)))
+    params = _Scaled(bidder, jnp.float32(factor))
+    return Bidder(_init, _step, params, chances=_chances if bidder.chances else None)

@@ -14,6 +14,7 @@ from flax import struct
 
 from qboost_jax.auction.candidates import add_rows, of_rows
 from qboost_jax.auction.clearing import Outcome
+from qboost_jax.auction.formats import Conditions
 from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.auction.offers import Offer as Offer
 from qboost_jax.boosts.context import Context
@@ -35,6 +36,7 @@ class Lots(Node):
     chunk_width: int | None = struct.field(pytree_node=False, default=None)
     found_money: jax.Array | None = None  # [rows, m] `money_per_value`, if already looked up
     sampled_from: jax.Array | int = 0  # [] the chunk with which a fair sample of the tick starts
+    conditions: Conditions = Conditions()  # the platform's floors, rank weights and slots
 
     def money_per_value(self, context: Context) -> jax.Array:
         """`of(context.money_per_value)`."""
@@ -56,6 +58,16 @@ class Cleared(Node):
     bids: jax.Array  # [rows, m] 0 where not active
     active: jax.Array  # [rows, m] bool: bid, and had budget
     outcome: Outcome  # [slots, m]; a winner is a row
+
+    @property
+    def competing(self) -> jax.Array:
+        """`active`, with a bid that reached the platform's floor."""
+        return self.active & self.lots.conditions.admits(self.bids)
+
+    @property
+    def weighted_bids(self) -> jax.Array:
+        """What the bids counted for in the score."""
+        return self.lots.conditions.weighted(self.bids)
 
 
 F = TypeVar("F", bound=Callable)

@@ -46,11 +46,22 @@ class Context(Node):
     mean_money_per_value: jax.Array | float = 1.0  # []
     take: jax.Array | float = 0.0  # [] spend over value won today, in money, over all advertisers
     sparsity: Sparsity | None = None
+    rank_scale: jax.Array | None = None  # [] the typical rank weight, where bids have one
+    varying_slots: bool = struct.field(pytree_node=False, default=False)  # from request to request
+
+    def in_score(self, money: jax.Array | float) -> jax.Array | float:
+        """What a bid of that much typically counts for in the score."""
+        return money if self.rank_scale is None else self.rank_scale * money
+
+    @property
+    def boost_unit(self) -> jax.Array | float:
+        """The multiple of value that counts for as much as a truthful bid."""
+        return self.in_score(self.mean_money_per_value)
 
     @property
     def score_scale(self) -> jax.Array:
         """The size of a score without a boost; the unit of network outputs and of τ."""
-        return self.bid_scale + self.quality_scale + TINY
+        return self.in_score(self.bid_scale) + self.quality_scale + TINY
 
     @property
     def worth_scale(self) -> jax.Array:
@@ -90,6 +101,8 @@ def before_the_day(
     ticks: jax.Array | int,
     money_units: jax.Array | bool,
     sparsity: Sparsity | None = None,
+    rank_scale: jax.Array | None = None,
+    varying_slots: bool = False,
 ) -> Context:
     """The context that a method's `init` gets; `open_next` turns it into tick 0's."""
     zero, zeros = jnp.float32(0), jnp.zeros_like(budgets)
@@ -102,6 +115,8 @@ def before_the_day(
         money_per_value=money_per_value,
         mean_money_per_value=money_per_value.mean(),
         sparsity=sparsity,
+        rank_scale=rank_scale,
+        varying_slots=varying_slots,
         remaining=budgets,
         **dict.fromkeys(("value_won", "last_value_won", "mean_values", "mean_quality"), zeros),
         **dict.fromkeys(("c", "impressions", "impressions_before", "take"), zero),

@@ -149,7 +149,7 @@ def forecast(weights: Tree, features: jax.Array, typical: int | None = None) -> 
 def boosts(plan: Plan, context: Context, lots: Lots) -> jax.Array:
     """`(c + gain) × (μ v + q)` made c-competitive by Algorithm 2; gains are in units of bids."""
     worth = lots.of(plan.multipliers) * lots.values + lots.quality
-    gains = lots.of(plan.gains) * context.mean_money_per_value
+    gains = lots.of(plan.gains) * context.boost_unit
     return c_layer(gains * worth, worth, context.c, lots.present)
 
 

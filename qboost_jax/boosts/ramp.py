@@ -53,7 +53,7 @@ class RampKnobs(NamedTuple):
         short = 1 - multipliers
         counted = 1 - short * (1 - self.blend * (1 + firm) / 2)
         worth = jnp.maximum(counted * lots.values + lots.quality, 0)
-        whole = self.strength * context.mean_money_per_value * worth
+        whole = self.strength * context.boost_unit * worth
         money = lots.money_per_value(context) * lots.values
         return RampOffer(
             boosts=free * whole,

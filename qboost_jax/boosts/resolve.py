@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from qboost_jax.auction.balance import balance
-from qboost_jax.auction.clearing import Auction
+from qboost_jax.auction.formats import Auction
 from qboost_jax.auction.offers import RampOffer
 from qboost_jax.boosts import dual
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, takes_candidates
@@ -59,10 +59,8 @@ def _init(params: ResolveParams, context: Context) -> ResolveState:
     return ResolveState(start, empty_sample(context, size))
 
 
-def _rest_of_day(
-    params: ResolveParams, sample: Sample, context: Context
-) -> tuple[jax.Array, jax.Array]:
-    """Values and quality `[advertisers, draws]` that stand for the impressions to come."""
+def _rest_of_day(params: ResolveParams, sample: Sample, context: Context) -> Sample:
+    """Values, quality and slots `[advertisers, draws]` that stand for the impressions to come."""
     now, later = (
         dual.traffic_gone(params.descent.profile, tick, context.ticks)
         for tick in (context.tick, context.tick + params.outlook.horizon * context.ticks)
@@ -73,7 +71,8 @@ def _rest_of_day(
     row = (jnp.arange(advertisers)[:, None] + jnp.where(lasts, 0, draw)) % advertisers
     per_conversion = (context.cpas / jnp.maximum(context.money_per_value, TINY))[:, None]
     p_values = sample.values / jnp.maximum(per_conversion, TINY)
-    return per_conversion * p_values[row, column], sample.quality[:, column]
+    drawn = jax.tree.map(lambda x: x[:, column], sample)
+    return drawn._replace(values=per_conversion * p_values[row, column])
 
 
 def _begin_tick(params: ResolveParams, state: ResolveState, context: Context) -> ResolveState:
@@ -81,13 +80,14 @@ def _begin_tick(params: ResolveParams, state: ResolveState, context: Context) ->
     overrated = params.outlook.overrated
     headroom = dual.headroom(context.discounted(overrated))
     sample, lists = state.sample, context.sparsity is not None
-    forecast = (sample.values, sample.quality) if lists else _rest_of_day(params, sample, context)
+    forecast = sample if lists else _rest_of_day(params, sample, context)
     draws = sample.present.any(axis=0).sum() if lists else _DRAWS
     solved = balance(
-        *forecast,
+        forecast.values,
+        forecast.quality,
         headroom * (overrated * draws / left),
         state.multipliers,
-        params.auction,
+        forecast.auction(params.auction),
         _ITERATIONS,
         sample.advertisers,
     )

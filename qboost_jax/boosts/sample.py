@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.auction.candidates import ids_of
+from qboost_jax.auction.formats import Auction
 from qboost_jax.boosts.base import Cleared, Context, Lots
 from qboost_jax.support import pytrees
 
@@ -13,7 +14,7 @@ _LONGEST = 64  # Of a longer list, a sample keeps the candidates that are worth 
 
 
 class Sample(NamedTuple):
-    """`[rows, size]` arrays; unused columns have nobody present."""
+    """`[rows, size]` arrays; unused columns have nobody present. Bids have their rank weights."""
 
     values: jax.Array
     quality: jax.Array
@@ -21,6 +22,11 @@ class Sample(NamedTuple):
     present: jax.Array
     active: jax.Array
     advertisers: jax.Array | None = None  # in a market with candidate lists
+    slots: jax.Array | None = None  # where they vary; the first row has them
+
+    def auction(self, format: Auction) -> Auction:
+        """`format`, with each impression's slots."""
+        return format.selling(None if self.slots is None else self.slots[0])
 
     @property
     def lots(self) -> Lots:
@@ -33,8 +39,9 @@ def empty_sample(context: Context, size: int) -> Sample:
     sparsity = context.sparsity
     shape = (len(context.budgets) if sparsity is None else min(sparsity.longest, _LONGEST), size)
     zeros, nobody = jnp.zeros(shape, jnp.float32), jnp.zeros(shape, bool)
-    advertisers = jnp.zeros(shape, jnp.int32) if sparsity else None
-    return Sample(zeros, zeros, zeros, nobody, nobody, advertisers)
+    wanted = (sparsity, context.varying_slots)
+    more = (jnp.zeros(shape, jnp.int32) if is_wanted else None for is_wanted in wanted)
+    return Sample(zeros, zeros, zeros, nobody, nobody, *more)
 
 
 def _with_rows(sample: Sample, rows: int) -> Sample:
@@ -52,7 +59,9 @@ def record(sample: Sample, cleared: Cleared, offset: jax.Array | int = 0) -> Sam
     """
     lots, (rows, size) = cleared.lots, sample.values.shape
     start = lots.index * lots.values.shape[1]
-    new = Sample(lots.values, lots.quality, cleared.bids, lots.present, cleared.active)
+    new = Sample(lots.values, lots.quality, cleared.weighted_bids, lots.present, cleared.competing)
+    if sample.slots is not None:
+        new = new._replace(slots=jnp.broadcast_to(lots.conditions.slots, lots.values.shape))
     if sample.advertisers is None:
 
         def write(kept: jax.Array, added: jax.Array) -> jax.Array:

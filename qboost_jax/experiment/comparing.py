@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from qboost_jax.auction.clearing import Auction
+from qboost_jax.auction.formats import Auction
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.errors import InputError
 from qboost_jax.experiment import flags, runner

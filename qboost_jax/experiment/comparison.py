@@ -18,6 +18,7 @@ from qboost_jax.reports import (
     advertisers,
     findings,
     plots,
+    realism_views,
     run_page,
     stress_views,
     tables,
@@ -80,7 +81,7 @@ class Comparison:
     @property
     def findings(self) -> Findings:
         """The report's sentences: a `.headline`, and `.sections` by heading."""
-        return findings.of_comparison(self.results)
+        return run_page.titled_findings(self.results)[1]
 
     def to_frame(self, table: str = "methods") -> "pd.DataFrame":
         """A row for each method. Shares and gains are fractions, and `_ci95` is half an interval.
@@ -106,6 +107,8 @@ class Comparison:
         """Those that the results allow, by name, each drawn when it is called."""
         results, config, draw = self.results, self.results["config"], functools.partial
         drawn = {"loss": draw(plots.loss, *self._training)} if self._training else {}
+        if check := results.get(realism_views.FIELD):
+            drawn[realism_views.FIELD] = draw(realism_views.plot, check)
         if "regret" in results:
             drawn["regret"] = draw(plots.regret, results["regret"])
         if rows := results.get("methods"):

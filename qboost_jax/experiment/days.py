@@ -4,16 +4,17 @@ import functools
 import logging
 import math
 import re
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qboost_jax import compat
 from qboost_jax.errors import InputError
 from qboost_jax.experiment.settings import BUDGET_SCALE, LOGS, SIZES
-from qboost_jax.logs.schema import options_of
+from qboost_jax.logs.schema import CLICK, FLOOR, SLOTS, WEIGHT, options_of
 from qboost_jax.market import marketplace, traffic
 from qboost_jax.market.auctionnet import AuctionNetDays
+from qboost_jax.market.periods import GeneratedPeriods
 from qboost_jax.market.traffic import Day
 from qboost_jax.serving.policy import Policy
 from qboost_jax.support.settings import Settings
@@ -34,6 +35,7 @@ class Days(NamedTuple):
     seen: Sequence[str] = ()  # evaluation days that a stored policy was trained on
     digest: str | None = None  # of a log
     of_log: Mapping[str, Any] = MappingProxyType({})  # what `results.json` says of it
+    log: "Log | None" = None
 
 
 def _numbers(items: Sequence[object]) -> list[int]:
@@ -53,10 +55,23 @@ def sized(settings: Settings) -> Settings:
         return settings.replace(market=None, candidates=None)
     if settings.market != "marketplace" and settings.candidates != marketplace.CANDIDATES:
         raise InputError("--candidates applies to --market=marketplace")
-    for each in (BUDGET_SCALE, *LOGS):
+    for each in (BUDGET_SCALE, *(x for x in LOGS if x.name != "period_days")):
         if each.name in settings.given and settings.stored(each.name) != each.default:
             raise InputError(f"--{each.name} applies to a --log, not to generated days")
     return settings.replace(**SIZES[settings.market] | settings.given)
+
+
+def ruled(settings: Settings, day: Day) -> Settings:
+    """With as many slots as a log's requests have, unless their number is given."""
+    most = day.outline.most_slots or 1
+    if most == 1 or settings.given.keys() & {"slots", "slot_weights"}:
+        return settings
+    return settings.replace(slots=most, auction=settings.auction.replace("second_price", "gsp"))
+
+
+def check_squash(settings: Settings, day: Day) -> None:
+    if settings.squash != 1 and day.outline.log_click is None:
+        raise InputError(f"--squash needs a --log with click rates, in the column {CLICK}")
 
 
 def generated(settings: Settings, trains: bool, policies: Sequence[Policy] = ()) -> Days:
@@ -73,7 +88,9 @@ def generated(settings: Settings, trains: bool, policies: Sequence[Policy] = ())
             "change --eval_days or --train_days"
         )
     earlier = min(set(range(len(numbers) + 1)) - set(numbers))
-    generate = functools.partial(source, **sizes)
+    generate: Callable[..., Sequence[Day]] = functools.partial(source, **sizes)
+    if (length := settings.get("period_days", 1)) > 1:
+        generate = functools.partial(GeneratedPeriods, source=generate, length=length)
     train, evaluation, (first,) = map(generate, (range(train_days), numbers, [earlier]))
     known = [
         trained.get("train_days", 0)
@@ -90,16 +107,16 @@ def _trained_on(policy: Policy, log: "Log", settings: Settings) -> Collection[st
         same = functools.partial(math.isclose, rel_tol=1e-5)
         named = (day for day in log.days.values() if day.name in periods)
         return [day.name for day in named if all(map(same, day.fingerprint, periods[day.name]))]
-    if trained.get("log_digest") == log.digest or compat.took_spent_bids(settings, trained):
+    if trained.get("log_digest") == log.digest or compat.read_otherwise(settings, log, trained):
         return log.days.keys() - set(trained.get("eval_days", ()))
     return ()
 
 
 def read(settings: Settings) -> "Log":
-    from qboost_jax.logs.reader import Log, read_log
+    from qboost_jax.logs.reader import Log, read_log, spanning
 
     if isinstance(settings.log[0], Log):
-        return settings.log[0]
+        return spanning(settings.log[0], options_of(settings))
     _log.info("reading the log")
     one, *more = settings.log
     return read_log(settings.log if more else one, settings.budget_scale, options_of(settings))
@@ -132,12 +149,12 @@ def logged(
             "evaluated. Give more periods, or fewer in --eval_days"
         )
     digest = log.digest
-    if earlier_run.get("log_digest") != digest and compat.took_spent_bids(settings, earlier_run):
+    if earlier_run.get("log_digest") != digest and (
+        fault := compat.read_otherwise(settings, log, earlier_run)
+    ):
         digest = earlier_run["log_digest"]
-        _log.warning(
-            "what %s holds so far took spent advertisers' zeros for bids; for corrected results, "
-            "choose another --out_dir", settings.out_dir,
-        )  # fmt: skip
+        advice = "for corrected results, choose another --out_dir"
+        _log.warning("what %s holds so far %s; %s", settings.out_dir, fault, advice)
     evaluated = [log.days[name] for name in names]
     return Days(
         rest * -(-settings.train_days // len(rest)) if rest else [],
@@ -145,5 +162,11 @@ def logged(
         (rest or evaluated)[0],
         [name for name in names if name in seen],
         digest,
-        {"assumptions": log.assumptions, "quality_is_logged": log.has_quality},
+        {
+            "assumptions": log.assumptions,
+            "quality_is_logged": log.has_quality,
+            "has_bids": log.has_bids,
+            "rule_columns": [name for name in (FLOOR, WEIGHT, SLOTS) if name in log.columns],
+        },
+        log,
     )

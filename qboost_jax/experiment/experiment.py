@@ -150,6 +150,7 @@ def set_up(
     named = [settings.method, *(settings.methods or ()), settings.baseline]
     own = OwnCode.named_in(named, population, entries or {}, bidders or {})
     check_names(population, own.bidders)
+    asked = settings
     if policy := _policy(settings, own):
         settings = inherit(settings, policy, job == "stress")
     settings = split.sized(settings)
@@ -171,6 +172,8 @@ def set_up(
             _log.warning("the policy %s was trained in %s units", each.name, units)
 
     days = _split(settings, study, names, policies)
+    split.check_squash(asked, days.earlier)
+    settings = split.ruled(settings, days.earlier)
     if days.seen:
         _log.warning(cautions.of_seen(days.seen))
     population_name, bidder = _bidders(settings, days, own)

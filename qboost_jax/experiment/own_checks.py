@@ -79,6 +79,10 @@ def _bids(result: Tree, params: Tree, before: Tree, view: View) -> None:
     _same_state(_pair(result, "multipliers", view), params, before)
 
 
+def _chances(result: Tree, params: Tree, state: Tree, view: View) -> None:
+    _fits("chances", result, view.cpas.shape)
+
+
 def _revision(result: Tree, params: Tree, view: View) -> None:
     _same_state(_pair(result, "movement", view), params, params)
 
@@ -89,7 +93,7 @@ _CHECKS: dict[type, dict[str, Callable[..., None]]] = {
         "step": _offer,
         **dict.fromkeys(("begin_tick", "observe", "end_tick"), _same_state),
     },
-    Bidder: {"init": _first_state, "step": _bids, "revise": _revision},
+    Bidder: {"init": _first_state, "step": _bids, "revise": _revision, "chances": _chances},
 }
 
 

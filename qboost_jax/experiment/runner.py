@@ -12,6 +12,7 @@ import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.evaluation.advertisers import Figures, figures_of
+from qboost_jax.evaluation.platform.realism import simulator_check
 from qboost_jax.evaluation.scores import DayScore, evaluate
 from qboost_jax.evaluation.stress import stress
 from qboost_jax.evaluation.summary import REACTING, Row, summarise
@@ -26,7 +27,7 @@ from qboost_jax.learning.training import Progress
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import Run
 from qboost_jax.market.populations import by_rule
-from qboost_jax.reports import advertisers, plots, verdicts
+from qboost_jax.reports import advertisers, plots, realism_views, verdicts
 from qboost_jax.serving.policy import Policy
 from qboost_jax.storage import checkpoints
 from qboost_jax.storage.policies import keep_policy
@@ -158,6 +159,18 @@ def _stress(
     return verdicts.with_verdicts(found, settings)
 
 
+def check_simulator(experiment: Experiment) -> dict[str, Any]:
+    """On a log with costs: the baseline beside it, with the run's own bidders if those react."""
+    study, days, bidders = experiment.study, experiment.days, experiment.settings.bidders
+    if days.log is None or not days.log.sales:
+        return {}
+    market, baseline = study.market, study.method(study.baseline, study.baseline_floor)
+    if market.bidder.logged:
+        market, bidders = market.replace(bidder=by_rule(REACTING, days.earlier)), REACTING
+    check = simulator_check(days.log, days.evaluation, market, baseline, study.layout)
+    return {realism_views.FIELD: {"bidders": bidders} | check} if check else {}
+
+
 def _regret(experiment: Experiment, name: str, losses: np.ndarray) -> dict[str, Any]:
     """The sum of the paper's loss over the ticks so far, which no regret can exceed."""
     is_online = isinstance(experiment.study.recipe(name).trainable, Algorithm1)
@@ -191,6 +204,7 @@ def run(experiment: Experiment, command: str, folder: Folder | None = None) -> C
 
     chosen = {name: study.method(name, floor) for name in names}
     fits = {x: study.fit(x, floor).report() for x in names if study.fits_knobs(x, floor)}
+    results |= check_simulator(experiment)
     figures: dict[str, Figures] = {}
     if experiment.compared:
         found, figures = _compare(experiment, {x: chosen[x] for x in experiment.compared}, folder)

@@ -135,6 +135,8 @@ class Study(Groundwork):
         settings = self.market.rules() | {"ticks": len(first.counts)}
         if lists := first.candidates:
             settings |= {"advertisers": lists.advertisers, "mean_candidates": lists.mean_length}
+        if (scale := self.market.rank_scale(first.outline.log_weights)) is not None:
+            settings["rank_scale"] = float(scale)
         if not first.in_random_order:
             settings["train_periods"] = {day.name: day.fingerprint for day in self.days}
         algorithm = trainable.under(vars(self)) if isinstance(trainable, Algorithm1) else None

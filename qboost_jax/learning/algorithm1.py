@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qboost_jax.auction.clearing import Auction
+from qboost_jax.auction.formats import Auction
 from qboost_jax.auction.welfare import soft_welfare
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, no_state
 from qboost_jax.boosts.dual import headroom
@@ -66,7 +66,7 @@ class Algorithm1:
         dropout: jax.Array | None,
     ) -> tuple[jax.Array, jax.Array]:  # fmt: skip
         """The loss and the soft welfare, once the auctions have run with these boosts."""
-        lots, bids = cleared.lots, jnp.where(cleared.active, cleared.bids, jnp.nan)
+        lots, bids = cleared.lots, jnp.where(cleared.competing, cleared.weighted_bids, jnp.nan)
         boosts = self.boosts(weights, context, lots, dropout)
         played = (lots.values.T, bids.T, lots.quality.T, boosts.T, tau, auction)
         return self._loss(context, lots, *played), soft_welfare(*played)  # 10–11: L_t

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qboost_jax.auction.clearing import Auction
+from qboost_jax.auction.formats import Auction
 from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.auction.welfare import best_welfare, hard_exposure, soft_exposure
 from qboost_jax.bidders.base import Today
@@ -128,7 +128,7 @@ def _loss(
     tau: jax.Array,
     auction: Auction,
 ) -> tuple[jax.Array, DayLoss]:
-    sample, context = tick.sample, tick.context
+    sample, context, auction = tick.sample, tick.context, tick.sample.auction(auction)
     plan = forecast(weights, tick.state.features)
     scores = learner.scores(plan, context, sample)
     worth = taught[:, None] * sample.values + sample.quality
@@ -223,7 +223,7 @@ class RobustLearner(BudgetLearner):
 
     def scores(self, plan: Plan, context: Context, sample: Sample) -> jax.Array:
         worth = plan.multipliers[:, None] * sample.values + sample.quality
-        return _ROBUST_STEEPNESS * context.mean_money_per_value * worth
+        return _ROBUST_STEEPNESS * context.boost_unit * worth
 
     def allowance(self, market: Market, context: Context, won: Today) -> jax.Array:
         """The true headroom, which the network never sees, in units of today's estimates."""

@@ -144,8 +144,10 @@ class Groundwork:
 
     @property
     def bid_unit(self) -> float:
-        """The multiple of value that is as large as a truthful bid."""
-        return 1.0 if self.market.money_units else float(np.mean(self.bench.days[0].terms.cpas))
+        """The multiple of value that counts for as much as a truthful bid."""
+        terms = self.bench.days[0].terms
+        money = 1.0 if self.market.money_units else float(np.mean(terms.cpas))
+        return money * float(self.market.rank_scale(terms.log_weights) or 1)
 
     @once
     def descent(self) -> Descent:

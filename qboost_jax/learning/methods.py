@@ -19,6 +19,7 @@ from qboost_jax.boosts.msvv import msvv
 from qboost_jax.boosts.myerson import myerson
 from qboost_jax.boosts.qboost import Scales
 from qboost_jax.boosts.ramp import RampKnobs, first_price
+from qboost_jax.boosts.reserves import Reserves, tuned_reserve
 from qboost_jax.boosts.resolve import resolve
 from qboost_jax.errors import InputError
 from qboost_jax.learning.algorithm1 import Algorithm1
@@ -72,6 +73,18 @@ def _with_reserves(build: Build, unit: float, max_reserve: float) -> Tunable:
 
 def _plain(work: Groundwork, build: Build) -> Tunable:
     return _with_reserves(build, work.bid_unit, work.max_reserve)
+
+
+def _reserves(work: Groundwork, build: Build) -> Tunable:
+    share, flat = Range(0, work.max_reserve, 0.2), Range(0, 8 * work.max_reserve, 0.5)
+    starts = [Reserves(own) for own in (0.5, 0.75, 0.9)] + [Reserves(flat=x) for x in (0.5, 1, 2)]
+    starts += [Reserves(request=x) for x in (0.3, 0.5, 0.7)] + [Reserves(0.6, 0.4, 1)]
+    return Tunable(
+        lambda **knobs: build(Reserves(**knobs)),
+        {"own": share, "request": share, "flat": flat},
+        [start._asdict() for start in starts],
+        off=Reserves()._asdict(),
+    )
 
 
 def _of_network(work: Groundwork, build: Build) -> Tunable:
@@ -160,6 +173,7 @@ RECIPES = {
     "myerson": Recipe(myerson, reads_eta=False),
     "bsp_am": Recipe(bsp_am, reads_eta=False),
     "first_price": Recipe(first_price, reads_eta=False),
+    "tuned_reserve": _fitted(lambda work, knobs: tuned_reserve(knobs), _reserves),
     "uniform_tuned": _fitted(lambda work, knobs: uniform.uniform_tuned(knobs), _plain),
     "dual": _fitted(lambda work, knobs: dual(work.descent, knobs), _plain),
     "dual_robust": _fitted(lambda work, knobs: dual(work.descent, knobs), _ramp),

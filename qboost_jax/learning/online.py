@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from qboost_jax.auction.clearing import Auction, of_winner
+from qboost_jax.auction.clearing import of_winner
+from qboost_jax.auction.formats import Auction
 from qboost_jax.auction.welfare import best_welfare
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, Offer, takes_candidates
 from qboost_jax.boosts.context import TINY
@@ -111,6 +112,7 @@ def _observe(
     cleared: Cleared,
 ) -> Online:
     algorithm, train, lots = learner.tuned, state.train, cleared.lots
+    auction = auction.selling(lots.conditions.slots)
 
     def accumulate(state: Online) -> Online:
         tau = train.schedule.tau(train.update) * algorithm.scales.unit(context)

@@ -38,6 +38,7 @@ def _of_bidders(*populations: str) -> dict[str, Scenario]:
     return {population: Scenario(population) for population in populations}
 
 
+#: A method's mean gain is over these.
 BIDDER_SCENARIOS = _of_bidders(
     "cpa", "paced", "pid", "online_lp", "iql", "mopo", "mix", "best_response", "shading"
 )
@@ -48,7 +49,8 @@ _ERRORS = {
     "budgets_1.6": Scenario(budget_factor=1.6),
 }
 #: What `stress` plays.
-STRESS = BIDDER_SCENARIOS | _ERRORS | {"paper_quality": Scenario(moving_scores=True)}
+STRESS = BIDDER_SCENARIOS | _of_bidders("throttled") | _ERRORS
+STRESS["paper_quality"] = Scenario(moving_scores=True)
 
 #: What robust methods are trained on. No learned bidder is here, so `stress` has some never met.
 TRAINING = _of_bidders("cpa", "paced", "pid", "online_lp", "erratic") | _ERRORS

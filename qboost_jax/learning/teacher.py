@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.auction.balance import balance
-from qboost_jax.auction.clearing import Auction
+from qboost_jax.auction.formats import Auction
 from qboost_jax.boosts.sample import Sample
 
 _DRAWS = 768
@@ -40,7 +40,8 @@ def rest_of_day_multipliers(
         kept = jnp.clip(impressions[tick], 1, size).astype(jnp.int32)
         column = (jnp.arange(_DRAWS) + (shift * size).astype(jnp.int32)) % kept
         allowance = room * (_DRAWS / jnp.maximum(left, 1))
-        return balance(values[tick, column].T, quality[tick, column].T, allowance, guess, auction)
+        own = auction.selling(None if samples.slots is None else samples.slots[tick, 0, column])
+        return balance(values[tick, column].T, quality[tick, column].T, allowance, guess, own)
 
     shifts = jax.random.uniform(key, ends.shape)
     return jax.lax.map(from_tick, (ends - impressions, headroom, start, shifts))

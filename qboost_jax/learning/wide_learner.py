@@ -7,14 +7,14 @@ The teacher's μ* is the one at which the rest of the day just fills the adverti
 """
 
 import dataclasses
-import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 
-from qboost_jax.auction.clearing import Auction, rank
+from qboost_jax.auction.clearing import by_place, rank
+from qboost_jax.auction.formats import Auction
 from qboost_jax.bidders.base import Today
 from qboost_jax.boosts import qboost_budget
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, takes_candidates
@@ -71,16 +71,18 @@ class Recording(NamedTuple):
 
 def least_multipliers(
     lots: Lots, multipliers: jax.Array, auction: Auction
-) -> list[tuple[jax.Array, jax.Array]]:
+) -> tuple[jax.Array, jax.Array]:
     """For each slot, the least μ with which each entry would reach it, and the value it adds."""
     worth = jnp.where(lots.present, multipliers * lots.values + lots.quality, -jnp.inf)
     holders, best = rank(worth, auction.slots + 1)
-    ahead, row, steps = jnp.zeros_like(lots.present), jnp.arange(len(worth))[:, None], []
-    for slot, (upper, lower) in enumerate(itertools.pairwise((*auction.weights, 0.0))):
+    row, steps = jnp.arange(len(worth))[:, None], auction.selling(lots.conditions.slots).steps
+
+    def reach(ahead: jax.Array, slot: int) -> tuple[jax.Array, tuple]:
         ahead |= row == holders[slot]
         rival = jnp.maximum(jnp.where(ahead, best[slot + 1], best[slot]), 0)
-        steps.append(((rival - lots.quality) / (lots.values + TINY), (upper - lower) * lots.values))
-    return steps
+        return ahead, ((rival - lots.quality) / (lots.values + TINY), steps[slot] * lots.values)
+
+    return by_place(reach, jnp.zeros_like(lots.present), auction.slots)[1]
 
 
 def filling_multipliers(gains: jax.Array, allowance: jax.Array) -> jax.Array:
@@ -109,14 +111,11 @@ def _init(explorer: ExplorerParams, context: Context) -> Recording:
 def _observe(
     explorer: ExplorerParams, now: Recording, context: Context, cleared: Cleared
 ) -> Recording:
-    lots, gains = cleared.lots, now.gains
-    place = jnp.broadcast_to(lots.of(explorer.places), lots.values.shape)
-    for least, value in least_multipliers(
-        lots, lots.of(now.state.plan.multipliers), explorer.auction
-    ):
-        step = jnp.ceil(jnp.clip(least, 0, 2) * _STEPS).astype(jnp.int32)
-        gains = gains.at[place, step].add(value, mode="drop")
-    return now._replace(gains=gains)
+    lots = cleared.lots
+    least, value = least_multipliers(lots, lots.of(now.state.plan.multipliers), explorer.auction)
+    place = jnp.broadcast_to(lots.of(explorer.places), least.shape)
+    step = jnp.ceil(jnp.clip(least, 0, 2) * _STEPS).astype(jnp.int32)
+    return now._replace(gains=now.gains.at[place, step].add(value, mode="drop"))
 
 
 def _end_tick(explorer: ExplorerParams, now: Recording, context: Context) -> Recording:

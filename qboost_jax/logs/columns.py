@@ -73,7 +73,7 @@ class _Headings:
             return [Formula(heading.strip(), (heading,)) for heading in found]
         if ours == schema.PERIOD and dates.written_date(theirs) == theirs:
             return [Formula(theirs, ())]
-        if ours in (*schema.IDS, schema.TIME) and "+" in theirs:
+        if ours in (*schema.IDS, schema.AD, schema.TIME) and "+" in theirs:
             parts = [self.named(part, in_folders) for part in theirs.split("+")]
             if all(len(part) == 1 for part in parts):
                 return [Formula(theirs, tuple(part[0] for part in parts), is_joined=True)]
@@ -106,7 +106,16 @@ class Wanted:
 
     @property
     def _skipped(self) -> set[str]:
-        return {*self.elsewhere, *(() if self.options.outcomes else schema.OUTCOMES)}
+        """`floor=` leaves that column unread. Ads' IDs are read only where they are needed."""
+        mapping = self.options.mapping
+        unwanted = (x for x in (schema.BID, schema.QUALITY, *schema.RULES) if mapping.get(x) == "")
+        ads = {schema.AD} - mapping.keys()
+        return {
+            *self.elsewhere,
+            *unwanted,
+            *ads,
+            *(() if self.options.outcomes else schema.OUTCOMES),
+        }
 
     @functools.cached_property
     def _theirs(self) -> dict[str, str]:
@@ -114,8 +123,11 @@ class Wanted:
         mapping = self.options.mapping
         # A heading that was mapped to one of our columns is not also the column of its own name.
         taken = {key_of(theirs) for theirs in mapping.values()}
-        # Nor is a quality that multiplies the bid added to it as well.
-        taken |= {*map(key_of, mapping.get(schema.BID, "").split("*"))} & {schema.QUALITY}
+        # Nor does a factor of the bid or of its weight count in the score a second time.
+        factors = (
+            x for name in (schema.BID, schema.WEIGHT) for x in mapping.get(name, "").split("*")
+        )
+        taken |= {*map(key_of, factors)} & {schema.QUALITY, key_of(schema.WEIGHT)}
         return {
             name: mapping.get(name, name)
             for name in schema.COLUMNS
@@ -174,7 +186,7 @@ def single(source: str, found: Mapping[str, Sequence[Formula]]) -> dict[str, For
     for name, ways in found.items():
         if len(ways) > 1:
             raise InputError(f"{source} has {len(ways)} columns that could be {name}")
-        if name in schema.IDS and ways[0].is_product:
+        if name in (*schema.IDS, schema.AD) and ways[0].is_product:
             raise InputError(f"columns: {name} is an ID, so it cannot be {ways[0].text!r}")
     return {name: ways[0] for name, ways in found.items()}
 

@@ -3,22 +3,25 @@
 Every log is read by converting it to this form, in a temporary folder unless the user keeps it.
 """
 
+import dataclasses
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from qboost_jax.logs import dense, headings, lists, schema
+from qboost_jax.errors import InputError
+from qboost_jax.logs import dense, headings, lists, schema, sources
 from qboost_jax.logs.gather import Gathered
-from qboost_jax.logs.notes import few
-from qboost_jax.logs.order import Order, OrderedPeriod
+from qboost_jax.logs.notes import Notes, few
+from qboost_jax.logs.order import Order, OrderedPeriod, Repeated
 from qboost_jax.logs.schema import Options
 from qboost_jax.market import traffic
 from qboost_jax.support import files
 
 INDEX = "log.json"
-_FORMAT = 2
+#: The second is for a log that earlier releases would play without its rules.
+_FORMAT, _WITH_RULES = 2, 4
 #: A row costs several times as much in a list, and a dense market this narrow is cheap anyway.
 _SPARSE_SHARE, _FEW_ADVERTISERS = 0.25, 64
 _PART_OF_A_DAY = 0.75  # Of the longest period's span.
@@ -75,11 +78,16 @@ def _note_requests(log: Gathered, requests: int, dropped: int) -> None:
 def _write_periods(log: Gathered, folder: Path) -> dict:
     """Returns the index."""
     order, layout = Order(log), log.options.layout
-    if layout not in ("dense", "candidates"):
+    if schema.AD in log.checked.amounts:
+        if layout == "dense":
+            log.notes.add("a campaign may have several ads in a request, so they are held in lists")
+        layout = "candidates"
+    elif layout not in ("dense", "candidates"):
         layout = "candidates" if _suits_lists(order, layout == "auto") else "dense"
     entries, lengths, dropped = [], np.zeros(traffic.MAX_CANDIDATES + 1, int), 0
     for position, name in enumerate(order.periods):
         period, stem = OrderedPeriod(order, name), folder / str(position)
+        period.check_slots()
         if layout == "dense":
             entries.append(dense.write(period, stem))
         else:
@@ -93,7 +101,13 @@ def _write_periods(log: Gathered, folder: Path) -> dict:
     if schema.TIME in log.checked.formulas:
         _note_clock(order, entries)
     _note_requests(log, sum(sum(entry["counts"]) for entry in entries), dropped)
+    options, is_timed = log.options, schema.TIME in log.checked.formulas
+    spans = {"period_days": options.period_days, "changed_terms": options.changed_terms}
+    has_rules = set(log.checked.amounts) & set(schema.RULES)
     return {
+        **({"outline": log.checked.rules.outline._asdict()} if has_rules else {}),
+        **({"spans": spans} if options.period_days > 1 else {}),
+        **({"tick_minutes": options.tick_minutes} if is_timed else {}),
         "layout": layout,
         "columns": {name: formula.text for name, formula in log.checked.formulas.items()},
         "unread": log.checked.unread,
@@ -105,9 +119,35 @@ def _write_periods(log: Gathered, folder: Path) -> dict:
     }
 
 
+def _attempt(patterns: object, folder: Path, options: Options, can_repeat: bool) -> dict:
+    """Reads the log again where it turns out to need its ads' IDs, or to have odd outcomes."""
+    try:
+        wanted = can_repeat if options.outcomes is None else options.outcomes
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            read = Gathered(patterns, dataclasses.replace(options, outcomes=wanted), Path(scratch))
+            return _write_periods(read, folder)
+    except Repeated as error:
+        if not (error.ad_heading and can_repeat) or schema.AD in options.mapping:
+            raise
+        options = options.with_columns(**{schema.AD: error.ad_heading})
+        note = f"a campaign's rows in one request are several ads, by {error.ad_heading}"
+    except InputError as error:
+        if options.outcomes is not None or not can_repeat:
+            raise
+        options = dataclasses.replace(options, outcomes=False)
+        note = f"winners and costs are not read, so nothing is checked against them ({error})"
+    for written in folder.iterdir():
+        files.remove(written)
+    index = _attempt(patterns, folder, options, can_repeat)
+    return index | {"assumptions": [*index["assumptions"], schema.as_written(note)]}
+
+
 def convert(patterns: object, folder: files.PathLike, options: Options | None = None) -> None:
     """Reads the logs that `patterns` name, or a table, into a new `folder`."""
+    options = options or Options()
+    given = [*sources.listed(patterns, Notes()), sources.Frame("", options.campaigns)]
+    can_repeat = not any(isinstance(x, sources.Frame) and x.is_stream for x in given)
     with files.new_folder(folder, "converted log", INDEX) as draft:
-        with tempfile.TemporaryDirectory(dir=draft) as scratch:
-            index = _write_periods(Gathered(patterns, options or Options(), Path(scratch)), draft)
-        files.write_json(draft / INDEX, index, _FORMAT)
+        index = _attempt(patterns, draft, options, can_repeat)
+        version = _WITH_RULES if index.keys() & {"outline", "spans"} else _FORMAT
+        files.write_json(draft / INDEX, index, version)

@@ -14,7 +14,7 @@ from qboost_jax.errors import InputError
 from qboost_jax.logs import schema
 from qboost_jax.logs.order import TERMS, Entries, OrderedPeriod
 from qboost_jax.market import traffic
-from qboost_jax.market.traffic import Tick
+from qboost_jax.market.traffic import RuleColumns, Tick
 
 _SLICE_ENTRIES = 2**25  # Are laid out at a time. A shuffled log is read once for each slice.
 _SUMMED_ENTRIES = 2**16
@@ -97,4 +97,5 @@ def read_ticks(stem: Path, entry: dict, keep_alive: object) -> Iterator[Tick]:
     }
     for end, count in zip(ends, entry["counts"], strict=True):
         rows = {column: array[end - count : end] for column, array in arrays.items()}
-        yield Tick(rows[schema.P_VALUE], *(rows.get(column) for column in schema.AMOUNTS[1:]))
+        tick = Tick(rows[schema.P_VALUE], *map(rows.get, schema.AMOUNTS[1:]))
+        yield tick.under(RuleColumns._make(map(rows.get, schema.RULES)))

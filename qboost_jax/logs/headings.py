@@ -33,10 +33,14 @@ _LOOKS = {
     schema.WON: (r"won|(is)?win(ner|status)?|selected",),
     schema.SLOT: (r"slot|position",),
     schema.COST: (r"(paid|pay|paying|win|clearing|charged)(price|cpm|cpc)?(micros)?|spend",),
-    "ctr": (r"(p|e|pred|predicted)?ctr",),
+    schema.FLOOR: (r"(bid|price)?(floor|reserve)(price)?(cpm|cpc|micros|usd)?",),
+    schema.WEIGHT: (r"rank(ing)?(weight|factor)|(quality|relevance)(score|factor|multiplier)",),
+    schema.CLICK: (r"(p|e|pred|predicted)?ctr",),
+    schema.SLOTS: (r"(n|num|numberof)(ad)?slots|slotcount|adslots",),
+    schema.AD: (r"(creative|product|item|listing)id|sku",),
     "cvr": (r"(p|e|pred|predicted)?cvr",),
 }
-_MONEY = (schema.BID, schema.BUDGET, schema.CPA, schema.COST)
+_MONEY = (schema.BID, schema.BUDGET, schema.CPA, schema.COST, schema.FLOOR)
 
 
 def _key(heading: str) -> str:
@@ -59,9 +63,12 @@ def guess(name: str, headings: Iterable[str]) -> str | None:
     headings = list(headings)
     found = next(iter(like(name, headings)), "").strip()
     if not found and name == schema.P_VALUE:
-        return "*".join(filter(None, (guess(rate, headings) for rate in ("ctr", "cvr")))) or None
+        return (
+            "*".join(filter(None, (guess(rate, headings) for rate in (schema.CLICK, "cvr"))))
+            or None
+        )
     if found and name in _MONEY:
-        units = {"cpm": "0.001", "micros": "1e-6", "cpc": guess("ctr", headings)}
+        units = {"cpm": "0.001", "micros": "1e-6", "cpc": guess(schema.CLICK, headings)}
         factors = [factor for unit, factor in units.items() if factor and unit in _key(found)]
         return "*".join([found, *factors])
     return found or None

@@ -111,6 +111,7 @@ class Codes:
         self.ticks = Labels("ticks", schema.MAX_TICKS)
         self.advertisers = Labels("advertisers", traffic.MAX_ADVERTISERS)
         self.categories = Labels("categories", schema.MAX_CATEGORIES)
+        self.ads = Labels("ads", schema.MAX_ADS)
 
     def terms(self, cells: Cells) -> dict[str, np.ndarray]:
         """Those that the table has."""

@@ -16,9 +16,9 @@ from scipy import sparse
 from qboost_jax.errors import InputError
 from qboost_jax.logs.dense import checked_array
 from qboost_jax.logs.order import TERMS, OrderedPeriod
-from qboost_jax.logs.schema import AMOUNTS
+from qboost_jax.logs.schema import AMOUNTS, RULES
 from qboost_jax.market import traffic
-from qboost_jax.market.traffic import Requests
+from qboost_jax.market.traffic import Requests, RuleColumns
 
 _LENGTHS, _ADVERTISERS = "lengths", "advertisers"
 #: Rows are sorted in slices of at least this many. A shuffled log is read once for each slice.
@@ -49,6 +49,12 @@ def _sorted_rows(period: OrderedPeriod, start: int, stop: int) -> list[np.ndarra
     return [np.diff(matrix.indptr), matrix.indices, *(x[matrix.data] for x in entries.amounts)]
 
 
+def _most_ads(lengths: np.ndarray, advertisers: np.ndarray) -> int:
+    opens = np.diff(advertisers, prepend=-1) != 0
+    opens[lengths.cumsum()[:-1]] = True
+    return int(np.diff(np.flatnonzero(opens), append=len(opens)).max())
+
+
 def _kind(column: str) -> str:
     return "<i4" if column in (_LENGTHS, _ADVERTISERS) else "<f4"
 
@@ -71,11 +77,14 @@ def write(period: OrderedPeriod, stem: Path) -> tuple[dict, np.ndarray]:
     cuts = np.unique(np.append(ends.searchsorted(np.arange(0, ends[-1], step)), len(lengths)))
     del ends
     columns, sums = [_LENGTHS, _ADVERTISERS, *period.columns], np.zeros(period.advertisers)
+    most_ads = 1
     with contextlib.ExitStack() as stack:
         outputs = [stack.enter_context(open(f"{stem}-{column}.bin", "wb")) for column in columns]
         for start, stop in itertools.pairwise(cuts):
             arrays = _sorted_rows(period, start, stop)
             lengths[start:stop] = arrays[0]
+            if period.has_ads:
+                most_ads = max(most_ads, _most_ads(*arrays[:2]))
             sums += np.bincount(arrays[1], arrays[2], period.advertisers)
             for output, column, array in zip(outputs, columns, arrays, strict=True):
                 output.write(np.ascontiguousarray(array, _kind(column)).data)
@@ -87,6 +96,7 @@ def write(period: OrderedPeriod, stem: Path) -> tuple[dict, np.ndarray]:
         "counts": period.counts.tolist(),
         "rows": [int(tick.sum()) for tick in np.split(lengths, period.counts.cumsum()[:-1])],
         "terms_checksum": zlib.crc32(terms.data),
+        **({"most_ads": most_ads} if period.has_ads else {}),
     }
     checksums = {
         column: [zlib.crc32(tick.data) for tick in _by_tick(stem, column, entry)]
@@ -111,4 +121,5 @@ def read_requests(stem: Path, entry: dict, keep_alive: object) -> Iterator[Reque
             if [zlib.crc32(array.data)] != checksums[column][tick : tick + 1]:
                 raise InputError(f"{stem}-{column}.bin is damaged; convert the log again")
         others = (found.get(column) for column in AMOUNTS[1:])
-        yield Requests(found[_LENGTHS], found[_ADVERTISERS], found[AMOUNTS[0]], *others)
+        lists = Requests(found[_LENGTHS], found[_ADVERTISERS], found[AMOUNTS[0]], *others)
+        yield lists.under(RuleColumns._make(map(found.get, RULES)))

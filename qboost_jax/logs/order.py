@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import schema
+from qboost_jax.logs import headings, schema
 from qboost_jax.logs.gather import TICK_SHIFT, Gathered, Piece
 from qboost_jax.logs.rows import SPENT_UNLESS_LAST
 
@@ -14,6 +14,14 @@ from qboost_jax.logs.rows import SPENT_UNLESS_LAST
 TERMS = ("budgets", "cpas", "categories", "mean_p_values")
 #: Stored in place of an infinite budget, which JSON cannot hold.
 UNLIMITED = 1e30
+
+
+class Repeated(InputError):
+    """An advertiser has two rows in one request. `ad_heading` may tell them apart."""
+
+    def __init__(self, problem: str, ad_heading: str | None = None) -> None:
+        super().__init__(problem)
+        self.ad_heading = ad_heading
 
 
 class Entries(NamedTuple):
@@ -44,6 +52,7 @@ class Order:
         self.tick_places = codes.ticks.places(self.ticks)
         self.advertiser_places = codes.advertisers.places(self.advertisers).astype(np.int32)
         self.category_places = codes.categories.places(codes.categories.ordered())
+        self.ad_places = codes.ads.places(codes.ads.ordered())
 
     def sortable(self, keys: np.ndarray) -> np.ndarray:
         return self.tick_places[keys >> TICK_SHIFT] << TICK_SHIFT | keys & (2**TICK_SHIFT - 1)
@@ -76,6 +85,7 @@ class OrderedPeriod:
         self.where = f"{self.spilled.origins[0][0]}, period {name}"
         self.advertisers = len(order.advertisers)
         self.dropped = 0  # Rows, by `highest`.
+        self.has_ads = schema.AD in self.columns
         spans = []
 
         def keys() -> Iterator[np.ndarray]:
@@ -96,6 +106,32 @@ class OrderedPeriod:
                 "impressions"
             )
 
+    def check_slots(self) -> None:
+        """All rows of a request must give it the same number."""
+        if schema.SLOTS not in self.columns:
+            return
+        known = np.full(self.impressions, np.nan, np.float32)
+        for (source, start), piece in zip(self.spilled.origins, self.spilled.pieces(), strict=True):
+            impressions, slots = (
+                self._placed(piece)[0],
+                piece.amounts[self.columns.index(schema.SLOTS)],
+            )
+            new = np.flatnonzero(np.isnan(known[impressions]))[::-1]
+            known[impressions[new]] = slots[new]
+            if (differs := known[impressions] != slots).any():
+                raise InputError(
+                    f"{source}, row {start + piece.offset[differs.argmax()]}: its {schema.SLOTS} "
+                    "differ from those in an earlier row of its request; if that column does not "
+                    f"count a request's slots, put {schema.SLOTS}= in --columns"
+                )
+
+    def _pieces(self, numbers: Iterable[int] | None = None) -> Iterator[Piece]:
+        """With the ads, which are the last column, numbered in the order of their IDs."""
+        for piece in self.spilled.pieces(numbers):
+            if len(self.order.ad_places):
+                piece.amounts[-1] = self.order.ad_places[piece.amounts[-1].astype(np.intp)]
+            yield piece
+
     def numbers(self, piece: Piece) -> np.ndarray:
         """Of the piece's distinct impressions."""
         keys = self.order.sortable(piece.keys)
@@ -110,7 +146,7 @@ class OrderedPeriod:
     def parts(self, start: int, stop: int) -> Iterator[Entries]:
         """The rows of impressions `start` to `stop`, a piece at a time."""
         overlapping = np.flatnonzero((self._spans[:, 0] < stop) & (self._spans[:, 1] >= start))
-        for piece in self.spilled.pieces(overlapping):
+        for piece in self._pieces(overlapping):
             impressions, advertisers = self._placed(piece)
             if schema.BID in self.columns:
                 ended = np.flatnonzero(piece.amounts[1] == SPENT_UNLESS_LAST)
@@ -125,33 +161,38 @@ class OrderedPeriod:
         return Entries._make(np.concatenate(field, axis=-1) for field in fields)
 
     def highest(self, entries: Entries, start: int) -> Entries:
-        """Keeps one row for each advertiser and impression, where the options allow that.
+        """Sorts the rows, and keeps one for each ad and impression, where the options allow that.
 
         It is the row with the highest bid, then the highest pValue, then the highest quality.
         """
         pairs = entries.impressions.astype(np.int64) * self.advertisers + entries.advertisers
-        order = np.argsort(pairs, kind="stable")
-        again = np.diff(pairs[order]) == 0
-        if again.any() and self.order.log.options.duplicate_bids != "highest":
+        ads, rule = entries.amounts[-1:][: self.has_ads], self.order.log.options.duplicate_bids
+        order = np.lexsort([*ads, pairs])
+        again = (np.diff(pairs[order]) == 0) & ~np.diff(ads[:, order]).any(axis=0) & (rule != "all")
+        if again.any() and rule != "highest":
             first = order[1:][again].min()
-            raise self._duplicate(start + entries.impressions[first], entries.advertisers[first])
+            place = (start + entries.impressions[first], entries.advertisers[first])
+            raise self._duplicate(*place, ads[:, first])
         shared = np.flatnonzero(np.append(again, False) | np.append(False, again))
         amounts = dict(zip(self.columns, entries.amounts[:, order[shared]], strict=True))
         ranks = (amounts.get(name) for name in (schema.QUALITY, schema.P_VALUE, schema.BID))
         keys = [np.nan_to_num(rank, nan=-1) for rank in ranks if rank is not None]
-        order[shared] = order[shared][np.lexsort([*keys, pairs[order[shared]]])]
+        order[shared] = order[shared][
+            np.lexsort([*keys, *ads[:, order[shared]], pairs[order[shared]]])
+        ]
         self.dropped += int(again.sum())
         return Entries._make(field[..., order[np.append(~again, True)]] for field in entries)
 
     def sales(self) -> np.ndarray:
-        """`[5, winners]`: the impression and advertiser, then the slot, cost and exposure."""
-        parts = [
-            np.vstack(
-                [*(x[piece.sales[0].astype(int)] for x in self._placed(piece)), piece.sales[1:]]
+        """`[5 or 6, winners]`: the impression, advertiser, slot, cost, exposure, and any ad."""
+
+        def of(piece: Piece) -> np.ndarray:
+            rows, ads = piece.sales[0].astype(int), piece.amounts[-1:][: self.has_ads]
+            return np.vstack(
+                [*(x[rows] for x in self._placed(piece)), piece.sales[1:], ads[:, rows]]
             )
-            for piece in self.spilled.pieces()
-        ]
-        return np.hstack(parts)
+
+        return np.hstack([of(piece) for piece in self._pieces()])
 
     def terms(self, p_value_sums: np.ndarray) -> list[np.ndarray]:
         """The `TERMS`."""
@@ -166,18 +207,25 @@ class OrderedPeriod:
             p_value_sums * self.advertisers / (self.spilled.rows - self.dropped),
         ]
 
-    def _duplicate(self, impression: int, advertiser: int) -> InputError:
+    def _duplicate(self, impression: int, advertiser: int, ad: np.ndarray) -> Repeated:
         """Names the first two rows that give an impression this advertiser."""
         rows = []
-        for (source, start), piece in zip(self.spilled.origins, self.spilled.pieces(), strict=True):
+        for (source, start), piece in zip(self.spilled.origins, self._pieces(), strict=True):
             impressions, advertisers = self._placed(piece)
-            offsets = piece.offset[(impressions == impression) & (advertisers == advertiser)]
+            is_it = (impressions == impression) & (advertisers == advertiser)
+            offsets = piece.offset[is_it & (piece.amounts[-1] == ad[0]) if self.has_ads else is_it]
             rows += [f"{source}, row {start + offset}" for offset in offsets[:2].tolist()]
         name = self.order.advertisers[advertiser]
         problem = f"duplicate of {rows[0]}; both give advertiser {name!r} the same request"
         if rows[0] == rows[1]:
             problem = f"advertiser {name!r} has two bids in this request"
-        remedy = "If a bidder may send several, give --duplicate_bids=highest"
+        unread = self.order.log.checked.unread
+        ads = headings.guess(schema.AD, unread) or "YOURS"
+        remedy = (
+            "If a bidder may send several and only its best takes part, give "
+            "--duplicate_bids=highest. If each is an ad that can win a slot, name their IDs with "
+            f"{schema.AD}={ads} in --columns, or take every row for one with `all` in that flag"
+        )
         if len({row.rpartition(", row ")[0] for row in rows[:2]}) > 1:
             remedy = (
                 "If one file is a copy or an older export, leave it out of --log. If each numbers "
@@ -186,4 +234,7 @@ class OrderedPeriod:
             )
         elif better := self.order.log.checked.better_request:
             remedy = f"That seems to be several auctions; try {better}"
-        return InputError(f"{rows[1]}: {problem}. {remedy}")
+        named = (
+            heading for heading in unread if schema.key_of(heading.rpartition(".")[2]) == "adid"
+        )
+        return Repeated(f"{rows[1]}: {problem}. {remedy}", next(named, None))

@@ -3,23 +3,23 @@
 import dataclasses
 import functools
 import hashlib
-import itertools
 import json
 import logging
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import compact, dense, lists, schema, sources
+from qboost_jax.logs import compact, dense, lists, schema, sources, spans
 from qboost_jax.logs.ids import canonical
-from qboost_jax.logs.notes import Notes
+from qboost_jax.logs.notes import Notes, few
 from qboost_jax.logs.order import TERMS, UNLIMITED
 from qboost_jax.logs.schema import Options
-from qboost_jax.market.traffic import Advertisers, Candidates, Day, Tick, bid_levels
+from qboost_jax.market.periods import joined
+from qboost_jax.market.traffic import Advertisers, Candidates, Day, Outline, Tick, bid_levels
 from qboost_jax.support import files
 
 _log = logging.getLogger(__name__)
@@ -38,6 +38,7 @@ class Winners(NamedTuple):
     slots: np.ndarray
     costs: np.ndarray
     exposed: np.ndarray
+    ads: np.ndarray | None = None  # as in `RuleColumns`
 
 
 @dataclasses.dataclass(frozen=True)
@@ -49,8 +50,12 @@ class Log:
       assumptions: what reading it took for granted, or found odd.
       columns: what each of ours was read from.
       unread: the log's other headings.
-      sales: by period, if it was read with `outcomes` and has them.
+      sales: by period, if it has them.
       is_converted: it was opened from a folder that `convert` wrote.
+      hours: in which each tick starts, from the start of its period. Ticks without timestamps are
+        taken to cover a day evenly.
+      period_days: that each period spans.
+      digest_without_rules: as a release that read no floors, weights or slots had it.
     """
 
     days: dict[str, Day]
@@ -62,6 +67,9 @@ class Log:
     sales: Mapping[str, Callable[[], Winners]] = dataclasses.field(default_factory=dict)
     is_converted: bool = False
     has_quality: bool = False
+    hours: tuple[int, ...] = ()
+    period_days: int = 1
+    digest_without_rules: str = ""
 
     def period(self, name: str) -> Day:
         if (day := self.days.get(canonical(name))) is None:
@@ -79,16 +87,44 @@ def _day(
     if index.get("layout") == "candidates":
         budgets, cpas, categories, mean_p_values = lists.read_terms(stem, period, len(names))
         requests = functools.partial(lists.read_requests, stem, period, keep)
-        ticks = Candidates(requests, sum(period["counts"]), len(names), np.array(index["lengths"]))
+        most_ads = max(each.get("most_ads", 1) for each in index["periods"])
+        lengths = np.array(index["lengths"])
+        ticks = Candidates(requests, sum(period["counts"]), len(names), lengths, most_ads)
     else:
         budgets, cpas, categories, mean_p_values = (np.array(period[key]) for key in TERMS)
         ticks = functools.partial(dense.read_ticks, stem, period, keep)
     budgets = np.where(budgets < UNLIMITED, budgets * scale, np.inf)
     who = Advertisers(names, budgets, cpas, categories.astype(int))
     day = Day(period["name"], who, np.array(period["counts"]), mean_p_values, scale, ticks)
-    if schema.BID not in period["checksums"]:
-        return day
-    return dataclasses.replace(day, bid_levels=functools.cache(lambda: bid_levels(day)))
+    return dataclasses.replace(day, outline=Outline(**index.get("outline", {})))
+
+
+def _in_turn(days: Sequence[Day], has_bids: bool) -> dict[str, Day]:
+    """By name, each with its level of bids and with what the one before it led to expect."""
+    expected = [None, *(day.mean_p_values.mean() for day in days)]
+    return {
+        day.name: dataclasses.replace(
+            day,
+            bid_levels=functools.cache(functools.partial(bid_levels, day)) if has_bids else None,
+            expected_p_value=p_value,
+        )
+        for day, p_value in zip(days, expected, strict=False)
+    }
+
+
+def _digest(periods: list[dict], without: Container[str] = ()) -> str:
+    def kept(checksums: dict) -> dict:
+        return {column: x for column, x in checksums.items() if column not in without}
+
+    telling = [period | {"checksums": kept(period["checksums"])} for period in periods]
+    return hashlib.sha256(json.dumps(telling).encode()).hexdigest()[:16]
+
+
+def _hours(index: dict) -> tuple[int, ...]:
+    if minutes := index.get("tick_minutes"):
+        return tuple(int(tick) * minutes // 60 for tick in index["ticks"])
+    count = len(index["periods"][0]["counts"])
+    return tuple(24 * tick // count for tick in range(count))
 
 
 def _sales(path: Path, keep_alive: object) -> Winners:
@@ -96,27 +132,69 @@ def _sales(path: Path, keep_alive: object) -> Winners:
     return Winners(impressions.astype(int), advertisers.astype(int), *rest)
 
 
-def _open(folder: Path, budget_scale: float, keep_alive: object) -> Log:
+def _joined_sales(log: Log, days: Sequence[Day]) -> Winners:
+    starts = np.cumsum([0, *(day.counts.sum() for day in days)])
+    sold = (log.sales[day.name]() for day in days)
+    moved = (x._replace(impressions=x.impressions + k) for x, k in zip(sold, starts, strict=False))
+    return Winners._make(
+        None if x[0] is None else np.concatenate(x) for x in zip(*moved, strict=True)
+    )
+
+
+def spanning(log: Log, options: Options) -> Log:
+    """The log in periods of `options.period_days` days, each named after its first."""
+    if (length := options.period_days) in (1, log.period_days):
+        return log
+    if log.period_days > 1:
+        raise InputError(f"the log was read with period_days={log.period_days}, not {length}")
+    periods, sales, short = [], {}, []
+    for span in spans.grouped(list(log.days.values()), length):
+        days = [day for day in span if day is not None]
+        periods.append(
+            joined(name := days[0].name, span, spans.terms_over(days, options.changed_terms))
+        )
+        sales[name] = functools.partial(_joined_sales, log, days)
+        short += [name] * (len(days) < length)
+    notes = [f"one budget spans {length} days, counted from {periods[0].name}"]
+    notes += [
+        f"the log holds only part of the period from {few(short)}, with all its budgets"
+    ] * bool(short)
+    return dataclasses.replace(
+        log,
+        days=_in_turn(periods, log.has_bids),
+        digest=files.digest(
+            [np.bytes_(log.digest), length, *(x.advertisers[1:3] for x in periods)]
+        ),
+        assumptions=(*log.assumptions, *notes),
+        sales=sales if log.sales else {},
+        hours=tuple(24 * day + hour for day in range(length) for hour in log.hours),
+        period_days=length,
+    )
+
+
+def _open(folder: Path, budget_scale: float, options: Options, keep_alive: object) -> Log:
     index = files.read_json(folder / compact.INDEX, "advertisers", "periods")
     try:
         names, periods = tuple(index["advertisers"]), index["periods"]
         days = [
             _day(index, k, names, folder, budget_scale, keep_alive) for k in range(len(periods))
         ]
-        days[1:] = [
-            dataclasses.replace(day, expected_p_value=before.mean_p_values.mean())
-            for before, day in itertools.pairwise(days)
-        ]
+        has_bids = schema.BID in periods[0]["checksums"]
         sold = {day.name: compact.sales_file(folder / str(k)) for k, day in enumerate(days)}
-        return Log(
-            {day.name: day for day in days},
-            schema.BID in periods[0]["checksums"],
-            hashlib.sha256(json.dumps(periods).encode()).hexdigest()[:16],
+        log = Log(
+            _in_turn(days, has_bids),
+            has_bids,
+            _digest(periods),
             tuple(index.get("assumptions", [f"{folder} {_CONVERTED_EARLIER}"])),
             dict(index.get("columns", {})),
             tuple(index.get("unread", ())),
             {n: functools.partial(_sales, p, keep_alive) for n, p in sold.items() if p.exists()},
             has_quality=schema.QUALITY in periods[0]["checksums"],
+            hours=_hours(index),
+            digest_without_rules=_digest(periods, schema.RULES),
+        )
+        return spanning(
+            log, options if options.period_days > 1 else Options(**index.get("spans", {}))
         )
     except InputError:
         raise
@@ -125,13 +203,16 @@ def _open(folder: Path, budget_scale: float, keep_alive: object) -> Log:
 
 
 def _open_converted(folder: Path, budget_scale: float, options: Options) -> Log:
-    log = dataclasses.replace(_open(folder, budget_scale, None), is_converted=True)
-    stored = "candidates" if next(iter(log.days.values())).candidates else "dense"
-    if options.layout not in ("auto", "dense_if_fits", stored):
+    log = dataclasses.replace(_open(folder, budget_scale, options, None), is_converted=True)
+    first = next(iter(log.days.values()))
+    stored = "candidates" if first.candidates else "dense"
+    if options.layout not in ("auto", "dense_if_fits", stored) and schema.AD not in log.columns:
         raise InputError(
             f"{folder} was converted to the {stored} layout; convert the log again for another"
         )
-    plain = Options(layout=options.layout, outcomes=options.outcomes, spent_bids=options.spent_bids)
+    heeded = ["layout", "outcomes", "spent_bids", "period_days"]
+    heeded += ["changed_terms"] * (options.period_days > 1)
+    plain = Options(**{name: getattr(options, name) for name in heeded})
     if options.campaigns is not None or options != plain:
         ignored = (
             f"{folder} is already converted, so --columns, --campaigns, --timezone and the other "
@@ -155,10 +236,10 @@ def open_log(patterns: object, budget_scale: float, options: Options) -> Log:
     scratch = tempfile.TemporaryDirectory(prefix="qboost-log-")  # Lasts as long as the days do.
     try:
         compact.convert(patterns, Path(scratch.name, "log"), options)
+        return _open(Path(scratch.name, "log"), budget_scale, options, scratch)
     except BaseException:
         scratch.cleanup()
         raise
-    return _open(Path(scratch.name, "log"), budget_scale, scratch)
 
 
 def read_log(

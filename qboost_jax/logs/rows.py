@@ -16,6 +16,7 @@ from qboost_jax.logs.formats.any_table import batches
 from qboost_jax.logs.labels import Codes
 from qboost_jax.logs.notes import Notes, some
 from qboost_jax.logs.outcomes import Outcomes
+from qboost_jax.logs.rule_columns import RuleReader
 from qboost_jax.logs.sources import Source
 from qboost_jax.logs.times import Clock
 from qboost_jax.support.threads import ahead
@@ -122,13 +123,16 @@ class Checked:
         self.formulas: dict[str, columns.Formula] = {}  # Of the first table.
         self.unread: list[str] = []  # Its other headings.
         self._clock = Clock(wanted.options, notes)
-        self._empty_bids = self._spent_bids = 0
+        self.rules = RuleReader()
+        self._empty_bids = self._spent_bids = self._rows_read = 0
         self._has_value = False
         self._lengths: dict[tuple[int, int], int] = {}  # By period and tick.
 
     @property
     def amounts(self) -> list[str]:
-        return [name for name in schema.AMOUNTS if name in self.formulas]
+        """The columns that are stored for each row."""
+        has = {*self.formulas, *[schema.AD] * (self.options.duplicate_bids == "all")}
+        return [name for name in (*schema.AMOUNTS, *schema.RULES) if name in has]
 
     def __iter__(self) -> Iterator[Rows]:
         yield from map(self._rows, cells_of(self.tables, self.wanted, self.notes))
@@ -151,7 +155,8 @@ class Checked:
             self.formulas = dict(header.formulas)
             self.unread = [h.strip() for h in header.headings if h not in header.read and h.strip()]
             self._first, self._outcomes = header.source, Outcomes(cells, self.notes)
-        check_same_columns(cells, self.formulas, (*schema.AMOUNTS, schema.CATEGORY, schema.TIME))
+        alike = (*schema.AMOUNTS, *schema.RULES, schema.CATEGORY, schema.TIME)
+        check_same_columns(cells, self.formulas, alike)
         codes, instants, period, tick = self.codes, None, None, None
         advertiser = codes.advertisers.of_column(cells, schema.ADVERTISER)
         if schema.TIME in cells:
@@ -192,7 +197,11 @@ class Checked:
         amounts = np.empty((len(self.amounts), len(cells)), np.float32)
         of_bids = columns.values_are_bids(cells.formulas)
         for row, name in zip(amounts, self.amounts, strict=True):
-            if name != schema.P_VALUE:
+            if name == schema.AD:
+                row[:] = self._ads(cells)
+            elif name in schema.RULES:
+                row[:] = self.rules.read(cells, name)
+            elif name != schema.P_VALUE:
                 row[:] = cells.numbers(name, may_be_empty=name == schema.BID)
             elif of_bids and schema.BID in cells:
                 row[:] = np.nan_to_num(cells.numbers(name, may_be_empty=True))
@@ -205,6 +214,13 @@ class Checked:
             if not self.options.spent_bids and (schema.ENDED in cells or schema.REMAINING in cells):
                 self._withdraw_spent(cells, amounts[1])
         return amounts
+
+    def _ads(self, cells: Cells) -> np.ndarray:
+        """Without IDs, their places in the log tell them apart."""
+        if schema.AD in cells:
+            return self.codes.ads.of_column(cells, schema.AD)
+        self._rows_read += len(cells)
+        return np.arange(self._rows_read - len(cells), self._rows_read) % schema.MAX_ADS
 
     def _withdraw_spent(self, cells: Cells, bids: np.ndarray) -> None:
         """AuctionNet writes a bid of 0 for an advertiser whose budget is gone."""
@@ -258,4 +274,10 @@ class Checked:
             self.notes.add(
                 f"{quality.text} is added to each bid in ranking; if it is a click rate that "
                 f"multiplies the bid, put bid={bid.text}*{quality.text} in --columns"
+            )
+        floor = self.formulas.get(schema.FLOOR)
+        if bid and bid.is_product and floor and schema.FLOOR not in self.options.mapping:
+            self.notes.add(
+                f"{floor.text} is read as money for one impression, while a bid is {bid.text}; if "
+                f"it needs the same factors, give them as {schema.FLOOR}=... in --columns"
             )

@@ -15,7 +15,15 @@ from typing import Any
 from qboost_jax.errors import InputError
 from qboost_jax.logs.dates import DATE_ORDERS
 from qboost_jax.market.traffic import LAYOUTS
-from qboost_jax.support.settings import Settings, declared_in, fields_from, rule, setting
+from qboost_jax.support.settings import (
+    Passed,
+    Settings,
+    between,
+    declared_in,
+    fields_from,
+    rule,
+    setting,
+)
 
 _log = logging.getLogger(__name__)
 
@@ -24,17 +32,20 @@ ADVERTISER, CATEGORY = "advertiserNumber", "advertiserCategoryIndex"
 BUDGET, CPA, P_VALUE, BID, QUALITY = "budget", "CPAConstraint", "pValue", "bid", "quality"
 ENDED, REMAINING = "isEnd", "remainingBudget"
 WON, SLOT, COST, EXPOSED = "xi", "adSlot", "cost", "isExposed"
+FLOOR, WEIGHT, CLICK, SLOTS, AD = "floor", "rankWeight", "pClick", "slots", "adId"
 
 IDS = (PERIOD, TICK, IMPRESSION, ADVERTISER, CATEGORY)
 AMOUNTS = (P_VALUE, BID, QUALITY)  # Each row has its own.
+RULES = (FLOOR, WEIGHT, CLICK, SLOTS, AD)  # Likewise; in the order of `RuleColumns`.
 TERMS = (BUDGET, CPA, CATEGORY)  # An advertiser has one in a period.
 OUTCOMES = (WON, SLOT, COST, EXPOSED)
-COLUMNS = (TIME, *IDS, *AMOUNTS, BUDGET, CPA, ENDED, REMAINING, *OUTCOMES)
+COLUMNS = (TIME, *IDS, *AMOUNTS, BUDGET, CPA, ENDED, REMAINING, *OUTCOMES, *RULES)
 
 MINUTES_A_DAY = 1440
 
 # `market/traffic.py` has the limits that every day is under.
 MAX_CATEGORIES = 10_000
+MAX_ADS = 2**24  # Their codes are kept as float32.
 MAX_TICKS = 2_000
 MAX_PERIODS = 5_000
 MAX_TICK_IMPRESSIONS = 2_000_000
@@ -86,7 +97,7 @@ class Options:
     """How to read a log; docs/log-reference.md has the details.
 
     Attributes:
-      outcomes: also reads who won, and at what cost.
+      outcomes: also reads who won, and at what cost; by default, if they can be read.
       spent_bids: takes the zeros of advertisers whose budget is gone for bids.
     """
 
@@ -104,9 +115,10 @@ class Options:
     log_timezone: str | None = _reading(None, "Of times that name no zone; by default --timezone.")
     date_order: str | None = _reading(None, "Of dates such as 01/02/2030.", choices=DATE_ORDERS)
     duplicate_bids: str = _reading(
-        "refuse", "From one bidder in one request.", choices=("refuse", "highest")
-    )
-    outcomes: bool = False
+        "refuse", "From one bidder in one request; with `all`, each is an ad.",
+        choices=("refuse", "highest", "all"),
+    )  # fmt: skip
+    outcomes: bool | None = None
     spent_bids: bool = False
     header: Sequence[str] = _reading(
         [], "The headings of files that have none.", many=True, to=list
@@ -127,10 +139,14 @@ class Options:
         "refuse", "A budget or CPA that changes within a period.",
         choices=("refuse", "highest", "lowest"),
     )  # fmt: skip
+    period_days: int = setting(
+        1, "The days that one budget spans. They are played as one period.", between(1, 366),
+        passed_on=Passed.ALWAYS,
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
         for each in declared_in(Options):
-            if each.choices or each.name in ("header", "default_cpa"):
+            if each.choices or each.name in ("header", "default_cpa", "period_days"):
                 object.__setattr__(self, each.name, each.read(getattr(self, each.name)))
         if self.tick_minutes not in range(1, MINUTES_A_DAY + 1):
             raise InputError(
@@ -155,6 +171,9 @@ class Options:
                     f"{', '.join(COLUMNS)}"
                 )
         return {ours[key_of(name)]: str(theirs) for name, theirs in self.columns.items()}
+
+    def with_columns(self, **columns: str) -> "Options":
+        return dataclasses.replace(self, columns=self.mapping | columns)
 
     @property
     def zone(self) -> zoneinfo.ZoneInfo:

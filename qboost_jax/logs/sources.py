@@ -47,6 +47,11 @@ class Frame(NamedTuple):
     def folders(self) -> dict[str, str]:
         return {}
 
+    @property
+    def is_stream(self) -> bool:
+        """Whether it may be gone once it is read."""
+        return hasattr(self.content, "__arrow_c_stream__") and not hasattr(self.content, "shape")
+
 
 Source = File | Frame
 

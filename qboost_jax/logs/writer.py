@@ -1,4 +1,4 @@
-"""Writes a simulated run as an AuctionNet-format log, with a `quality` column added."""
+"""Writes a simulated run as an AuctionNet-format log, with `quality` and any rules added."""
 
 import contextlib
 import functools
@@ -58,7 +58,7 @@ def _tables(market: Market, day: Packed, run: Run) -> Iterator[pa.Table]:
         bids = history.multipliers[tick, own] * p_values
         if market.bidder.logged:
             bids = panel.bids[row, column]
-        out = ~sales.in_market[row, column]
+        out, bids = ~sales.in_market[row, column], np.where(sales.active[row, column], bids, np.nan)
         # A zero with `isEnd` could be read back as a spent advertiser's.
         closing = (tick == len(day.day.counts) - 1) & (bids != 0)
         slots = np.arange(1, len(sales.winner) + 1)[:, None]
@@ -66,6 +66,8 @@ def _tables(market: Market, day: Packed, run: Run) -> Iterator[pa.Table]:
             _by_row(np.asarray(x), np.asarray(sales.winner), rows)[row, column]
             for x in (slots, sales.price, sales.exposed, sales.converted)
         )
+        rules = dict(zip(schema.RULES, panel.rules.each(lambda x: x[row, column]), strict=True))
+        sold = len(sales.price) if panel.rules.slots is None else rules[schema.SLOTS].astype(int)
         worth = _quality(unweighted, terms, chunk._replace(panels=[]), panel, scores_in(tick))
         return pa.table(
             {
@@ -79,15 +81,16 @@ def _tables(market: Market, day: Packed, run: Run) -> Iterator[pa.Table]:
                 schema.IMPRESSION: position,
                 schema.P_VALUE: p_values,
                 "pValueSigma": np.zeros(len(row), np.int8),
-                schema.BID: pa.array(bids, mask=out | np.isnan(bids)),
+                schema.BID: pa.array(bids, mask=np.isnan(bids)),
                 schema.WON: (slot > 0).astype(np.int8),
                 schema.SLOT: slot,
                 schema.COST: cost,
                 schema.EXPOSED: exposed,
                 "conversionAction": converted,
-                "leastWinningCost": sales.price[-1, column],
+                "leastWinningCost": sales.price[np.clip(sold, 1, len(sales.price)) - 1, column],
                 schema.ENDED: (out | closing).astype(np.int8),
                 schema.QUALITY: np.asarray(worth)[row, column],
+                **{name: values for name, values in rules.items() if values is not None},
             }
         )
 

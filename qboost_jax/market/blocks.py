@@ -25,7 +25,7 @@ from qboost_jax.market.panels import (
     blank_panels,
     choose_shapes,
 )
-from qboost_jax.market.traffic import Day, Requests, Tick
+from qboost_jax.market.traffic import Candidates, Day, Requests, Tick
 from qboost_jax.support import pytrees, tuning
 from qboost_jax.support.spool import Spool
 from qboost_jax.support.threads import Memo, ahead, once
@@ -56,7 +56,8 @@ class Layout:
     Attributes:
       width: impressions in a chunk, a power of two; by default one that suits the backend.
       mesh: devices to split each chunk over.
-      dense: gives every advertiser a row, even in a day that lists candidates.
+      dense: gives every advertiser a row, even in a day that lists candidates, unless some have
+        several ads there.
     """
 
     width: int | None = None
@@ -69,6 +70,10 @@ class Layout:
             raise InputError(f"chunk must be a power of two up to {_WIDEST}, got {width}")
         if self.mesh is not None and width % self.mesh.size:
             raise InputError(f"chunks of {width} cannot be split over {self.mesh.size} devices")
+
+    def lists(self, day: Day) -> Candidates | None:
+        """The day's lists, if it is laid out as those."""
+        return None if self.dense and day.most_ads == 1 else day.candidates
 
 
 DEFAULT_LAYOUT = Layout()
@@ -87,6 +92,8 @@ class Terms(NamedTuple):
     expected_p_value: jax.Array  # [] 0 if there is none
     sparsity: Sparsity | None = None
     bid_levels: jax.Array | None = None  # [n] of a log
+    most_slots: jax.Array | None = None  # [] where they vary
+    log_weights: tuple = (None, None)  # as in `Outline`
 
 
 class Summary(NamedTuple):
@@ -128,7 +135,7 @@ class Packed:
 
     @property
     def lists_candidates(self) -> bool:
-        return self.day.candidates is not None and not self.layout.dense
+        return self.layout.lists(self.day) is not None
 
     @once
     def terms_on_device(self) -> Terms:
@@ -151,16 +158,16 @@ def _geometry(day: Day, layout: Layout) -> tuple[list[Shape], int, int]:
     The default width is under the mean tick, so that padding is small.
     """
     advertisers, room = len(day.advertisers.names), _CPU if tuning.on_cpu() else _ACCELERATOR
-    if day.candidates is None or layout.dense:
+    if (lists := layout.lists(day)) is None:
         limit = min(day.counts.mean(), room.entries / advertisers, room.dense_width)
         width = layout.width or _power_of_two(limit)
         chunks = int(np.clip(_DENSE_BLOCK_ENTRIES // (advertisers * width), 1, _DENSE_BLOCK_CHUNKS))
         return [Shape(advertisers, width)], chunks, chunks
-    limit = min(day.counts.mean(), room.entries / day.candidates.mean_length, room.list_width)
+    limit = min(day.counts.mean(), room.entries / lists.mean_length, room.list_width)
     width = layout.width or _power_of_two(limit)
     if width > _WIDEST_CANDIDATES:
         raise InputError(f"with candidate lists, chunk is at most {_WIDEST_CANDIDATES}")
-    shapes = choose_shapes(day.candidates.lengths, width, layout.mesh.size if layout.mesh else 1)
+    shapes = choose_shapes(lists.lengths, width, layout.mesh.size if layout.mesh else 1)
     chunks = int(np.clip(_BLOCK_ENTRIES // sum(rows * width for rows, width in shapes), 8, 256))
     return shapes, chunks, int(np.clip(_SUMMARY_ENTRIES // advertisers, 1, chunks))
 
@@ -204,12 +211,12 @@ def _blocks(day: Day, layout: Layout, turn: int) -> Iterator[Block]:
     shapes, most_chunks, most_summaries = _geometry(day, layout)
     advertisers = len(day.advertisers.names)
     cuts: Iterator[tuple[DenseCut | CandidateCut, Summary]]
-    if day.candidates is None or layout.dense:
+    if (lists := layout.lists(day)) is None:
         cuts = ((DenseCut(tick, shapes), _dense_summary(tick)) for tick in day.ticks())
     else:
         cuts = (
             (CandidateCut(tick, shapes), _candidate_summary(tick, advertisers))
-            for tick in day.candidates.requests()
+            for tick in lists.requests()
         )
 
     def blank(tick: Tick | Requests, summary: Summary) -> Block:
@@ -261,7 +268,8 @@ def terms_of(day: Day) -> Terms:
     )
     floats = (np.asarray(x, np.float32) for x in fields)
     levels = day.bid_levels and day.bid_levels().astype(np.float32)
-    return Terms._make([*map(np.asarray, integers), *floats, sparsity, levels])
+    outline = jax.tree.map(np.float32, (day.outline.most_slots, day.outline.log_weights))
+    return Terms._make([*map(np.asarray, integers), *floats, sparsity, levels, *outline])
 
 
 def stream(day: Day, layout: Layout = DEFAULT_LAYOUT, turn: int = 0) -> Packed:

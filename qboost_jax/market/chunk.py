@@ -19,7 +19,7 @@ from qboost_jax.market.blocks import Block, Chunk, Terms
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.quality import Goods, Place
 from qboost_jax.market.rules import Market
-from qboost_jax.support import pytrees
+from qboost_jax.support import draws, pytrees
 from qboost_jax.support.pytrees import Node, Tree
 
 
@@ -32,6 +32,7 @@ class Live(Node):
     lowest_ratio: jax.Array  # [] of bid to value; inf before any
     tally: Ledger  # of the open tick
     method: Tree
+    chances: jax.Array | None = None  # [n] of entering a request, where bidders throttle
 
     def payable(self, budgets: jax.Array) -> jax.Array:
         return payable(budgets, self.spent) - self.drift
@@ -45,14 +46,15 @@ class Sales(NamedTuple):
     exposed: jax.Array
     converted: jax.Array
     in_market: jax.Array  # [rows, impressions]
+    active: jax.Array  # likewise: was in the market, and bid
 
 
 def blank_sales(market: Market, block: Block) -> list[Sales]:
     """Room for a block's sales."""
 
     def blank(chunks: int, rows: int, width: int) -> Sales:
-        shapes = [(chunks, market.auction.slots, width)] * 4 + [(chunks, rows, width)]
-        kinds = (np.int32, np.float32, bool, bool, bool)
+        shapes = [(chunks, market.auction.slots, width)] * 4 + [(chunks, rows, width)] * 2
+        kinds = (np.int32, np.float32, bool, bool, bool, bool)
         return Sales._make(
             np.zeros(market.eta.shape + s, k) for s, k in zip(shapes, kinds, strict=True)
         )
@@ -68,6 +70,16 @@ class _Offered(NamedTuple):
     errors: jax.Array | None
     lots: Lots
     auctions: Auctions
+
+
+def _enters(market: Market, terms: Terms, place: Place, chances: jax.Array) -> jax.Array:
+    """Whether each entry's advertiser takes part. Nothing is drawn where none throttles."""
+
+    def drawn() -> jax.Array:
+        bits = place.bits(market.seed_for("throttling"), terms, place.advertisers)
+        return draws.uniform(bits) < chances
+
+    return jax.lax.cond((chances < 1).any(), drawn, lambda: jnp.ones_like(jax.eval_shape(drawn)))
 
 
 def _offer(
@@ -101,6 +113,7 @@ def _offer(
         sampled_from=chunk.sampled_from,
         found_money=money_per_value,
         chunk_width=sum(each.p_values.shape[1] for each in chunk.panels),
+        conditions=market.conditions(panel.rules),
     )
     offer = method.step(method.params, live.method, context, lots)
     boosts, reserves, ramp = spelled_out(offer, goods.values.shape)
@@ -108,9 +121,12 @@ def _offer(
     if market.bidder.logged and panel.bids is not None:
         bids = panel.bids
     bidding = goods.present & ~jnp.isnan(bids)
+    if live.chances is not None:
+        bidding &= _enters(market, terms, place, of_rows(live.chances, panel.advertisers))
     auctions = Auctions(
-        bids, lots.quality, boosts, reserves, bidding, ramp, panel.advertisers, place.positions
-    )
+        bids, lots.quality, boosts, reserves, bidding, ramp, panel.advertisers, place.positions,
+        lots.conditions,
+    )  # fmt: skip
     return _Offered(place, goods, errors, lots, auctions)
 
 
@@ -121,7 +137,7 @@ def _clear_dense(
     bidding = auctions.bidding & in_market[:, None]
     limit = jnp.where(market.hard_budgets, live.payable(terms.budgets), jnp.inf)
     outcome, spend, cutoff, exact_spend = clear_within_budgets(
-        *auctions[:4], bidding, limit, market.auction, auctions.ramp
+        *auctions[:4], bidding, limit, market.auction.under(auctions.conditions), auctions.ramp
     )
     live = live.replace(
         spent=live.spent.plus(spend),
@@ -188,10 +204,11 @@ def _book(
         sums = {name: add_rows(getattr(tally, name), x, winners) for name, x in won.items()}
     if advertisers is None or market.bidder.logged:  # Otherwise `close_tick` works them out.
         sums["bids"] = add_rows(tally.bids, cleared.bids, advertisers)
+    lowest = market.auction.under(offered.lots.conditions).of_last_slot(price)
     return tally.replace(
         **sums,
         faults=tally.faults + _is_faulty(offered.auctions, goods.present),
-        least_cost=tally.least_cost + price[-1].sum(),
+        least_cost=tally.least_cost + lowest.sum(),
         reach=add_rows(tally.reach, jnp.where(cleared.active, goods.p_values, 0), advertisers),
     )
 
@@ -221,5 +238,5 @@ def clear_chunk(
             method=method.observe(method.params, live.method, context, cleared),
         )
         in_market = offered.place.positions < of_rows(live.cutoffs, lots.advertisers)
-        sales.append(Sales(*outcome, users.exposed, users.converted, in_market))
+        sales.append(Sales(*outcome, users.exposed, users.converted, in_market, active))
     return live, sales

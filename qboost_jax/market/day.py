@@ -1,5 +1,7 @@
 """The one day loop, which serves both layouts, and training, evaluation, sweeps and logs."""
 
+import functools
+import logging
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -9,7 +11,7 @@ import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
-from qboost_jax.market import cells, drawn, tick, traffic
+from qboost_jax.market import cells, drawn, layers, tick, traffic
 from qboost_jax.market.blocks import Block, Chunk, Packed, Terms
 from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk
 from qboost_jax.market.rules import Market
@@ -17,6 +19,8 @@ from qboost_jax.market.tick import DayState
 from qboost_jax.support import pytrees
 from qboost_jax.support.threads import stop_if_asked, workers
 from qboost_jax.support.tuning import ONE_THREAD, SMALL_STEPS
+
+_log = logging.getLogger(__name__)
 
 SETTLED = 0.01  # Mean relative change of the multipliers in a round.
 MAX_ROUNDS = 60
@@ -112,7 +116,16 @@ def as_read_by(method: BoostMethod, day: Packed) -> Packed:
             "`observe`, write `lots.of(x)` for each per-advertiser `x[:, None]`, and decorate both "
             "with `@qb.takes_candidates`"
         )
-    return day.dense
+    return day.dense if day.day.most_ads == 1 else day
+
+
+@functools.cache  # So that it is said once.
+def _check_slots(slots: int, wanted: int | None) -> None:
+    if wanted is not None and wanted > slots:
+        _log.warning(
+            "the log's requests have up to %d slots, and the auction sells at most %d of them; "
+            "to sell all, give --slots or --slot_weights for that many", wanted, slots,
+        )  # fmt: skip
 
 
 def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool = False) -> Run:
@@ -122,6 +135,8 @@ def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool =
     under `vmap`, on the same traffic.
     """
     day = as_read_by(method, day)
+    method = layers.for_lists(method, day.day.most_ads)
+    _check_slots(market.auction.slots, day.day.outline.most_slots)
     terms, kept = day.terms_on_device, []
     tuning = SMALL_STEPS if day.lists_candidates else getattr(method.step, "tuning", ONE_THREAD)
     state = cells.call(tick.start_day, market, method, shared=(terms,))

@@ -16,7 +16,7 @@ from qboost_jax.market.blocks import Chunk, Packed, Terms
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.quality import goods, place_of
-from qboost_jax.market.rules import Market
+from qboost_jax.market.rules import Market, slots_in
 from qboost_jax.support import pytrees
 from qboost_jax.support.precision import in_float32
 from qboost_jax.support.pytrees import Tree
@@ -34,7 +34,7 @@ def _slab(market: Market, terms: Terms, scores: jax.Array, chunk: Chunk, panel: 
     if panel.advertisers is not None:
         own = pytrees.in_memory(own, chunk.tick >= 0)
     worth = goods(market, terms, place_of(chunk, panel), panel, *own)
-    return Slab(worth.values, worth.quality)
+    return Slab(worth.values, worth.quality, slots=slots_in(panel.rules))
 
 
 @in_float32

@@ -10,9 +10,10 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from qboost_jax.market.traffic import Requests, Tick
+from qboost_jax.market.traffic import Requests, RuleColumns, Tick
 
 _MOST_PANELS = 4
 _WORTH_A_PANEL = 0.8  # Each panel is compiled by itself, so it must save a fifth of the entries.
@@ -29,6 +30,11 @@ class Panel(NamedTuple):
     advertisers: Any = None  # in the candidate layout; 0 for padding
     positions: Any = None  # [impressions] in their tick, likewise
     match: Any = None  # the simulated match of user and ad, if it was drawn beforehand
+    rules: RuleColumns = RuleColumns()
+
+
+def _amounts(holder: Panel | Tick | Requests) -> tuple:
+    return holder.p_values, holder.bids, holder.quality, *holder.rules
 
 
 class Shape(NamedTuple):
@@ -71,8 +77,8 @@ def blank_panels(tick: Tick | Requests, shapes: Sequence[Shape], chunks: int) ->
     """Room for `chunks` chunks with the columns that `tick` has."""
 
     def blank(shape: tuple[int, int, int]) -> Panel:
-        columns = (tick.p_values, tick.bids, tick.quality)
-        panel = Panel(*(None if x is None else np.full(shape, np.nan, np.float32) for x in columns))
+        like = Panel(tick.p_values, tick.bids, tick.quality, rules=tick.rules)
+        panel = jax.tree.map(lambda _: np.full(shape, np.nan, np.float32), like)
         if isinstance(tick, Tick):
             return panel
         positions = np.full(shape[::2], UNUSED, np.int32)
@@ -92,7 +98,7 @@ class DenseCut:
     def write(self, panels: Sequence[Panel], parts: range, start: int) -> None:
         """Puts the chunks `parts` into a block's panels, from its `start`th chunk on."""
         for place, part in enumerate(parts, start):
-            for field, whole in zip(panels[0], self.tick, strict=False):
+            for field, whole in zip(_amounts(panels[0]), _amounts(self.tick), strict=True):
                 if whole is not None:
                     rows = whole[part * self.width : (part + 1) * self.width]
                     field[place, :, : len(rows)] = rows.T
@@ -130,7 +136,7 @@ class CandidateCut:
             earlier, row = np.cumsum(lengths) - lengths, np.arange(lengths.sum())
             source = row + np.repeat(self.first_rows[requests] - earlier, lengths)
             target = row * width + np.repeat((chunk * height - earlier) * width + column, lengths)
-            columns = (tick.p_values, tick.bids, tick.quality, tick.advertisers)
-            for field, whole in zip(panel, columns, strict=False):
+            fields, columns = ((*_amounts(x), x.advertisers) for x in (panel, tick))
+            for field, whole in zip(fields, columns, strict=True):
                 if whole is not None:
                     field.reshape(-1)[target] = whole[source]

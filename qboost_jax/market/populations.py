@@ -14,13 +14,14 @@ from qboost_jax.bidders.online_lp import online_lp
 from qboost_jax.bidders.paced import paced
 from qboost_jax.bidders.pid import pid
 from qboost_jax.bidders.shading import shading
+from qboost_jax.bidders.throttled import throttled
 from qboost_jax.errors import InputError, check_choice
 from qboost_jax.market.prices import earlier_prices
 from qboost_jax.market.traffic import Day
 
 NAMES = (
     "cpa", "paced", "pid", "online_lp", *ALGORITHMS, "mix", "logged", "best_response", "shading",
-    "erratic",
+    "erratic", "throttled",
 )  # fmt: skip
 
 
@@ -52,6 +53,7 @@ def by_rule(name: str, earlier_day: Day) -> Bidder:
         "cpa": cpa.cpa,
         "logged": cpa.logged,
         "paced": functools.partial(paced, earlier_day.counts),
+        "throttled": functools.partial(throttled, earlier_day.counts),
         "pid": pid,
         "erratic": erratic,
         "best_response": functools.partial(best_response, advertisers),

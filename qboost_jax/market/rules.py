@@ -13,11 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from qboost_jax.auction.clearing import MAX_SLOTS, PRICINGS, SECOND_PRICE, Auction, usual_weights
+from qboost_jax.auction.formats import (
+    LEAST_CLICK_RATE,
+    MAX_SLOTS,
+    PRICINGS,
+    SECOND_PRICE,
+    Auction,
+    Conditions,
+    usual_weights,
+)
 from qboost_jax.auction.guarantees import check_eta
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.errors import InputError
-from qboost_jax.market.traffic import Day
+from qboost_jax.market.traffic import Day, RuleColumns
 from qboost_jax.support import draws
 from qboost_jax.support.pytrees import Node
 from qboost_jax.support.settings import (
@@ -31,7 +39,7 @@ from qboost_jax.support.settings import (
     setting,
 )
 
-_PURPOSES = ("match", "users", "weights", "learning", "noise", "bias")
+_PURPOSES = ("match", "users", "weights", "learning", "noise", "bias", "throttling")
 
 
 def _rule(default: Value, *described: Value, **more: Value) -> Value:
@@ -44,9 +52,9 @@ def _switch(name: str, choices: Sequence[str], on: str, help: str) -> Value:
     return _rule(choices[0], help, name=name, choices=choices, to=lambda word: jnp.bool(word == on))
 
 
-def _error(sigma: float) -> jax.Array | None:
-    """None in place of 0 compiles the error out, so that exact values cost nothing."""
-    return jnp.float32(sigma) if sigma else None
+def _optional(default: float, *described: Value, **more: Value) -> Value:
+    """None in place of the default compiles a rule out, so that it costs nothing unless used."""
+    return _rule(default, *described, to=lambda x: None if x == default else jnp.float32(x), **more)
 
 
 def _check_eta(_: str, eta: float) -> None:
@@ -81,13 +89,13 @@ class Market(Node):
     auction: Auction = struct.field(pytree_node=False, default=SECOND_PRICE)
     #: In a stack of markets: batch every operation over the cells, instead of looping over them.
     vectorise: bool = struct.field(pytree_node=False, default=False)
-    value_noise: jax.Array | None = _rule(
+    value_noise: jax.Array | None = _optional(
         0.0, "σ of the log-normal error in each value that methods see.", between(0, 3),
-        to=_error, axis="value_noises",
+        axis="value_noises",
     )  # fmt: skip
-    value_bias: jax.Array | None = _rule(
+    value_bias: jax.Array | None = _optional(
         0.0, "σ of a further error, drawn for each advertiser and day.", between(0, 3),
-        to=_error, axis="value_biases",
+        axis="value_biases",
     )  # fmt: skip
     stale_forecast: bool = _rule(
         "exact", "Of a new tick's volume and mean values.", name="forecast",
@@ -97,6 +105,32 @@ class Market(Node):
         1.0, "Multiplies every budget.", between(1e-6, 10**6), passed_on=Passed.IF_GENERATED
     )
     report_penalty: jax.Array = _rule(30.0, "Score that a reported ad loses.", between(0, 1000))
+    floor: jax.Array | None = _optional(
+        0.0, "A lower bid stays out, and a winner pays at least this.", between(0, 10**12)
+    )
+    price_increment: jax.Array | None = _optional(
+        0.0, "Is added to the least bid that holds a place against a rival.", between(0, 10**12)
+    )
+    squash: jax.Array | None = _optional(
+        1.0, "σ: a log's rank weights are multiplied by pClick^(σ − 1).", between(0, 3)
+    )
+
+    def conditions(self, columns: RuleColumns) -> Conditions:
+        """For a panel, from these rules and from its log's."""
+        floors, weights, clicks, *_ = columns.each(jnp.nan_to_num)
+        if self.floor is not None:
+            floors = self.floor if floors is None else jnp.maximum(floors, self.floor)
+        if self.squash is not None and clicks is not None:
+            squashed = jnp.maximum(clicks, LEAST_CLICK_RATE) ** (self.squash - 1)
+            weights = squashed if weights is None else weights * squashed
+        return Conditions(weights, floors, slots_in(columns), self.price_increment)
+
+    def rank_scale(self, log_weights: tuple) -> jax.Array | None:
+        """The geometric mean of the rank weights, given an `Outline`'s `log_weights`."""
+        log_weight, log_click = log_weights
+        if self.squash is not None and log_click is not None:
+            log_weight = (0 if log_weight is None else log_weight) + (self.squash - 1) * log_click
+        return None if log_weight is None else jnp.exp(log_weight)
 
     def value_per_conversion(self, cpas: jax.Array) -> jax.Array:
         return jnp.where(self.money_units, cpas, 1)
@@ -117,9 +151,18 @@ class Market(Node):
                 own, to = getattr(self, field.name), field.metadata["to"]
                 words = (word for word in declared.choices if to(word) == own)
                 # Through text, so that 0.9 does not become its float32 neighbour.
-                text = next(words, None) or str(np.asarray(0 if own is None else own)[()])
+                text = next(words, None) or str(
+                    np.asarray(declared.default if own is None else own)[()]
+                )
                 found[declared.name or field.name] = declared.of_type(text)
         return found
+
+
+def slots_in(columns: RuleColumns) -> jax.Array | None:
+    """`[impressions]` of a panel, if they vary; 0 for padding."""
+    if columns.slots is None:
+        return None
+    return jnp.nan_to_num(columns.slots).max(axis=0).astype(jnp.int32)
 
 
 def seed_for(seed: jax.Array, purpose: str) -> jax.Array:

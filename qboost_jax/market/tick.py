@@ -75,8 +75,9 @@ def start_day(market: Market, method: BoostMethod, terms: Terms) -> DayState:
     tally = _blank_tally(len(zeros))
     sparsity = terms.sparsity if method.takes_candidates else None
     context = before_the_day(
-        terms.budgets, terms.cpas, len(terms.counts), market.money_units, sparsity
-    )
+        terms.budgets, terms.cpas, len(terms.counts), market.money_units, sparsity,
+        market.rank_scale(terms.log_weights), terms.most_slots is not None,
+    )  # fmt: skip
     state = DayState(
         live=Live(
             spent=Total(zeros, zeros),
@@ -85,6 +86,7 @@ def start_day(market: Market, method: BoostMethod, terms: Terms) -> DayState:
             lowest_ratio=jnp.float32(jnp.inf),
             tally=tally,
             method=method.init(method.params, context),
+            chances=None if market.bidder.chances is None else zeros,
         ),
         scores=zeros + quality.TOP_SCORE,
         history=pytrees.zeros(tally, len(terms.counts)),
@@ -138,6 +140,9 @@ def open_tick(
         ),
         method=method.begin_tick(method.params, live.method, context),
     )
+    if market.bidder.chances is not None:
+        chances = market.bidder.chances(market.bidder.params, bidder, now)
+        live = live.replace(chances=jnp.broadcast_to(chances, terms.cpas.shape).astype(jnp.float32))
     return state.replace(live=live, context=context, traffic=traffic, bidder=bidder)
 
 

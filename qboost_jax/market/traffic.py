@@ -1,9 +1,10 @@
 """A day of traffic on the host, whether generated or read from a log."""
 
 import abc
+import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple, Self, TypeVar, overload
+from typing import Any, NamedTuple, Self, TypeVar, overload
 
 import numpy as np
 
@@ -41,22 +42,50 @@ class Advertisers(NamedTuple):
     categories: np.ndarray  # integers from 0
 
 
-class Tick(NamedTuple):
-    """One tick's impressions, as `[impressions, advertisers]` arrays."""
+class RuleColumns(NamedTuple):
+    """What a log says of the platform's rules, each shaped like the pValues beside it, or None."""
 
+    floors: Any = None
+    rank_weights: Any = None
+    p_clicks: Any = None
+    slots: Any = None  # of the row's request
+    ads: Any = None  # numbers that tell a campaign's ads apart
+
+    def each(self, change: Callable) -> "RuleColumns":
+        return RuleColumns._make(None if column is None else change(column) for column in self)
+
+
+class _Ruled:
+    """Gives a tuple of columns its `rules`, which programs that unpack it do not meet."""
+
+    rules = RuleColumns()
+
+    def under(self, rules: RuleColumns) -> Self:
+        ruled = copy.copy(self)
+        ruled.rules = rules
+        return ruled
+
+
+class _Tick(NamedTuple):
     p_values: np.ndarray  # NaN: the advertiser is absent from this impression
     bids: np.ndarray | None = None  # a log's own bids; NaN: no bid
     quality: np.ndarray | None = None  # a log's own quality, in value units, before ξ
 
 
-class Requests(NamedTuple):
-    """One tick's impressions, each with a list of its candidates. The lists lie end to end."""
+class Tick(_Tick, _Ruled):
+    """One tick's impressions, as `[impressions, advertisers]` arrays."""
 
+
+class _Requests(NamedTuple):
     lengths: np.ndarray  # [impressions]
-    advertisers: np.ndarray  # [rows] indices, rising within each list
+    advertisers: np.ndarray  # [rows] indices, never falling within a list; one for each ad
     p_values: np.ndarray  # [rows]
     bids: np.ndarray | None = None  # [rows] as in `Tick`
     quality: np.ndarray | None = None
+
+
+class Requests(_Requests, _Ruled):
+    """One tick's impressions, each with a list of its candidates. The lists lie end to end."""
 
     def dense(self, advertisers: int) -> Tick:
         where = np.repeat(np.arange(len(self.lengths)), self.lengths), self.advertisers
@@ -67,7 +96,19 @@ class Requests(NamedTuple):
             return array
 
         others = (None if rows is None else spread(rows) for rows in (self.bids, self.quality))
-        return Tick(spread(self.p_values), *others)
+        return Tick(spread(self.p_values), *others).under(self.rules.each(spread))
+
+
+class Outline(NamedTuple):
+    """What the `RuleColumns` of a whole log come to; None where it lacks the column."""
+
+    most_slots: int | None = None
+    log_weight: float | None = None  # the mean logarithm of its rank weights
+    log_click: float | None = None  # and of its click rates
+
+    @property
+    def log_weights(self) -> tuple[float | None, float | None]:
+        return self.log_weight, self.log_click
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,18 +119,22 @@ class Candidates:
       requests: starts a new pass over the day.
       lengths: entry `k` is how many requests have `k` candidates. Days that share one such
         histogram share their compiled programs; its last entry is the longest list's.
+      most_ads: of one advertiser in one list.
     """
 
     requests: Callable[[], Iterator[Requests]]
     impressions: int
     advertisers: int
     lengths: np.ndarray
+    most_ads: int = 1
 
     @property
     def mean_length(self) -> float:
         return float(np.arange(len(self.lengths)) @ self.lengths / self.lengths.sum())
 
     def __call__(self) -> Iterator[Tick]:
+        if self.most_ads > 1:
+            raise InputError("campaigns have several ads here; read `day.candidates.requests()`")
         if not fits_dense(self.impressions, self.advertisers):
             problem = too_wide(self.impressions, self.advertisers)
             raise InputError(f"{problem}; read `day.candidates.requests()`")
@@ -116,6 +161,7 @@ class Day:
       ticks: starts a new pass over the day. `Candidates` here choose the candidate layout.
       bid_levels: for a log with bids, gives what the function of that name does.
       expected_p_value: the mean pValue as it could be known before the day, if it could.
+      outline: of the rules that its ticks carry.
     """
 
     name: str
@@ -126,6 +172,7 @@ class Day:
     ticks: Callable[[], Iterator[Tick]]
     bid_levels: Callable[[], np.ndarray] | None = None
     expected_p_value: float | None = None
+    outline: Outline = Outline()
 
     @property
     def entries(self) -> int:
@@ -147,6 +194,11 @@ class Day:
     def candidates(self) -> Candidates | None:
         """None for a dense day."""
         return self.ticks if isinstance(self.ticks, Candidates) else None
+
+    @property
+    def most_ads(self) -> int:
+        """Of one advertiser in one request. Only lists can hold more than one."""
+        return self.candidates.most_ads if self.candidates else 1
 
     @property
     def in_random_order(self) -> bool:

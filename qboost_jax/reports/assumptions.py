@@ -5,6 +5,7 @@ from typing import Any
 
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.learning.scenarios import STRESS, Scenario
+from qboost_jax.logs.schema import SLOTS
 from qboost_jax.market.rules import RULES
 from qboost_jax.reports.prose import counted, listed
 
@@ -17,12 +18,14 @@ _BIDDERS = {
     "logged": "bid what the log holds, and do not react to a boost",
     "best_response": "replay each day until they win the most that their limits allow",
     "shading": "replay each day to find the bids with the most profit",
+    "throttled": "keep their bid, and sit out a share of the requests to keep their budget",
     "erratic": "bid low and unevenly",
     **{name: f"follow a network that {name.upper()} trained offline" for name in ALGORITHMS},
 }
 _SAID = (
     "seed", "eta", "xi", "value_units", "budget_rule", "quality_dynamics", "value_noise",
-    "value_bias", "forecast", "budget_factor", "auction", "slots", "slot_weights",
+    "value_bias", "forecast", "budget_factor", "auction", "slots", "slot_weights", "floor",
+    "price_increment", "squash",
 )  # fmt: skip
 _DAYS_LISTED = 4
 _AUCTIONS = {
@@ -74,7 +77,24 @@ def _knowledge(config: Mapping[str, Any]) -> str:
     return f"The platform {values}. It {traffic}."
 
 
-def _rules(config: Mapping[str, Any]) -> Iterator[str]:
+def _platform(results: Mapping[str, Any]) -> Iterator[str]:
+    config = results["config"]
+    rules = {
+        "floor": "a floor of {:g}", "price_increment": "a price increment of {:g}",
+        "squash": "click rates squashed to the power {:g}",
+    }  # fmt: skip
+    given = {name: config.get(name, RULES[name].default) for name in rules}
+    said = [rules[name].format(x) for name, x in given.items() if x != RULES[name].default]
+    if columns := results.get("rule_columns"):
+        said.append(f"the log's own {listed(columns)}")
+    if said:
+        yield f"Under every method, the auction has {listed(said)}."
+    if (days := config.get("period_days", 1)) > 1:
+        yield f"One budget spans {days} days. Each “day” in this report is such a period."
+
+
+def _rules(results: Mapping[str, Any]) -> Iterator[str]:
+    config = results["config"]
     if config["value_units"] == "money":
         yield "Value is counted in money, so what an advertiser wins past its budget adds nothing."
     else:
@@ -83,16 +103,20 @@ def _rules(config: Mapping[str, Any]) -> Iterator[str]:
             "so a strong boost looks better than it would with --value_units=money."
         )
     slots = counted(len(config["slot_weights"]) or config["slots"], "slot")
+    slots = f"up to {slots}" if SLOTS in results.get("rule_columns", ()) else slots
     budgets = "Nobody overspends" if config["budget_rule"] == "hard" else "Budgets can be overspent"
     factor = config.get("budget_factor", 1)
     yield (
         f"Each impression sells {slots} {_AUCTIONS[config['auction']]}. {budgets}"
         + (f", and all budgets are multiplied by {factor:g}." if factor != 1 else ".")
     )
+    yield from _platform(results)
 
 
 def _quality(results: Mapping[str, Any]) -> str:
     config = results["config"]
+    if _setting(config, "xi", "xis") == "0":
+        return "Quality does not count, in the ranking or in welfare: ξ is 0."
     scores = "move with users' reactions" if config["quality_dynamics"] == "paper" else "stay fixed"
     source = f"simulated, with scores that {scores}"
     if results.get("quality_is_logged"):
@@ -138,4 +162,4 @@ def of(results: Mapping[str, Any]) -> list[str]:
         )
         played = [*played, stress] if "methods" in results else [stress]
     read = [f"In reading the log: {text}." for text in results.get("assumptions", ())]
-    return [_traffic(config), *played, *_rules(config), _quality(results), *_others(config), *read]
+    return [_traffic(config), *played, *_rules(results), _quality(results), *_others(config), *read]

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.evaluation.summary import REACTING, Row
+from qboost_jax.reports import realism_views
 from qboost_jax.reports.prose import counted
 
 _RISKY_RESERVE = 0.75  # As a share of value.
@@ -47,8 +48,25 @@ def _restless(rows: Mapping[str, Row]) -> str:
     return ", ".join(name for name, row in rows.items() if not row["settled"])
 
 
+def _ranks_by_simulated_quality(results: Mapping[str, Any]) -> bool:
+    config = results["config"]
+    if not results.get("has_bids") or results["quality_is_logged"]:
+        return False
+    return any(map(float, config.get("xis") or [config["xi"]])) and not config["baseline"].endswith(
+        "_v"
+    )
+
+
 def _warnings(results: Mapping[str, Any]) -> Iterator[str]:
     rows = results.get("methods", {})
+    if far := realism_views.warning(results):
+        yield far
+    if _ranks_by_simulated_quality(results):
+        yield (
+            "the log has no quality column, so simulated quality enters the baseline's ranking, "
+            "which makes it another auction than the log's. For the log's own, give --xi=0, or the "
+            "platform.flags that `inspect` writes"
+        )
     if seen := results.get("seen_days"):
         yield of_seen(seen)
     if any(row["efficiency"] is None for row in rows.values()):

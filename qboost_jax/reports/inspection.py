@@ -1,22 +1,41 @@
 """What `inspect` says of a log."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from qboost_jax.auction.clearing import Auction, usual_weights
-from qboost_jax.evaluation.replay import Fit, Replay
-from qboost_jax.evaluation.survey import NEARLY_SPENT, Survey
+from qboost_jax.evaluation.platform.exposure import Exposure
+from qboost_jax.evaluation.platform.rule_search import Finding
+from qboost_jax.evaluation.platform.spend import NEARLY_SPENT
+from qboost_jax.evaluation.platform.survey import Survey
 from qboost_jax.logs import headings, schema
-from qboost_jax.logs.notes import few
 from qboost_jax.logs.reader import Log
+from qboost_jax.reports import rule_views
 from qboost_jax.reports.prose import counted
 from qboost_jax.reports.tables import Table, percent
 
-_WIDTH, _FITS_SHOWN = 100, 6
+_WIDTH = 100
 _PLAUSIBLE_LEVELS = (0.1, 5.0)  # Of bids to values.
-_PRICINGS = {"gsp": "GSP", "vcg": "VCG", "first_price": "first price"}
+_SAME_REVENUE = 0.02
+
+
+class Inspection(NamedTuple):
+    """All that `inspect` has worked out.
+
+    Attributes:
+      columns: what the rule adds to `--columns`.
+      flags: the settings that read the log and play its auction, if any do.
+    """
+
+    log: Log
+    periods: list[Survey]
+    found: Finding | None
+    exposure: Exposure | None
+    columns: dict[str, str]
+    flags: dict[str, Any] | None
 
 
 def _wrapped(sentences: str, bullet: str = "") -> str:
@@ -24,22 +43,6 @@ def _wrapped(sentences: str, bullet: str = "") -> str:
         sentences, _WIDTH, initial_indent=bullet, subsequent_indent=" " * len(bullet),
         break_long_words=False, break_on_hyphens=False,
     )  # fmt: skip
-
-
-def _name(fit: Fit) -> str:
-    pricing, slots = fit.auction.pricing, fit.auction.slots
-    name = "second price" if slots == 1 and pricing != "first_price" else _PRICINGS[pricing]
-    return f"{name}, {counted(slots, 'slot')}" + ", with quality" * fit.adds_quality
-
-
-def flags_of(auction: Auction) -> str:
-    """That choose this format."""
-    if auction.slots == 1:
-        return f"--auction={'first' if auction.pricing == 'first_price' else 'second'}_price"
-    if auction.weights == usual_weights(auction.slots):
-        return f"--auction={auction.pricing} --slots={auction.slots}"
-    weights = ",".join(f"{weight:g}" for weight in auction.weights)
-    return f"--auction={auction.pricing} --slot_weights={weights}"
 
 
 def _understood(log: Log, periods: Sequence[Survey]) -> list[str]:
@@ -67,7 +70,7 @@ def _understood(log: Log, periods: Sequence[Survey]) -> list[str]:
     ]
     binds = (
         f"A budget binds if it ends, or is {NEARLY_SPENT:.0%} spent, when the period is played "
-        f"with {'its own' if log.has_bids else 'truthful'} bids and no boost, in the format that "
+        f"with {'its own' if log.has_bids else 'truthful'} bids and no boost, in the auction that "
         "fits or else in that of the flags."
     )
     return ["\n".join(map(_wrapped, lines)), Table(header, rows).plain() + "\n" + _wrapped(binds)]
@@ -91,12 +94,15 @@ def doubts(log: Log, periods: Sequence[Survey]) -> list[str]:
             )
     if max(period.most_candidates for period in periods) == 1:
         found.append("no request has two candidates, so no boost can change a winner")
+    lacking = (name for name in schema.RULES[:-1] if name not in log.columns)
+    if pairs := [f"{name}={x}" for name in lacking if (x := headings.guess(name, log.unread))]:
+        found.append(f"if the auction uses them, add {','.join(pairs)} to --columns")
     return found
 
 
 def _without_replay(log: Log) -> str:
-    if log.is_converted:
-        reason = "a converted log keeps no winners; inspect the original"
+    if log.is_converted and not log.sales:
+        reason = "this converted log has no winners; inspect the original"
     elif log.has_bids and log.sales:
         reason = "no row is a winner"
     else:
@@ -108,46 +114,36 @@ def _without_replay(log: Log) -> str:
     return f"Not replayed: {reason}. Until then, nothing shows that our auction is the platform's."
 
 
-def _replayed(found: Replay, given: Auction) -> list[str]:
-    best = found.fits[0]
-    table = Table(
-        ["format", "same winners %", "price error %", "revenue, % of logged"],
-        [[_name(fit), *map(percent, fit[2:])] for fit in found.fits[:_FITS_SHOWN]],
-    )
-    said = [f"Best fit: {_name(best)} ({flags_of(best.auction)})."]
-    if best.price_error is None:
-        said.append(
-            f"It gives {percent(best.winners)}% of the logged winners. Without a {schema.COST} "
-            "column, pricing rules cannot be told apart."
-        )
+def _next_steps(seen: Inspection, written: Path | None) -> Iterator[str]:
+    if seen.columns:
+        pairs = ",".join(f"{ours}={theirs}" for ours, theirs in seen.columns.items())
+        again = " Convert the original again with that." * seen.log.is_converted
+        yield f"That quality is read with {pairs} in --columns.{again}"
+    if seen.flags is None:
+        return
+    if seen.found and (logged := sum(period.logged_revenue or 0 for period in seen.periods)):
+        earned = sum(period.revenue for period in seen.periods) / logged
+        yield f"With budgets, the whole log then earns {percent(earned)}% of the logged revenue."
+        if abs(earned - 1) > _SAME_REVENUE:
+            yield "So check the budgets, and the slots' weights."
+    if written is None:
+        yield "With --out_dir=DIR, DIR/platform.flags gets the flags for this log and auction."
     else:
-        said.append(
-            f"It gives {percent(best.winners)}% of the logged winners, with a price error of "
-            f"{percent(best.price_error)}% of the logged cost."
-        )
-    if not best.is_close:
-        said.append(
-            "That is too far off to trust a counterfactual. The platform may rank by more than the "
-            "bid, or have floors or filters, or log costs in other units than bids."
-        )
-    elif best.auction != given:
-        said.append(f"Give those flags to the other jobs, which would use {flags_of(given)}.")
-    if len(found.exposure) > 1:
-        said.append(f"Logged exposure by slot: {few([f'{x:.2f}' for x in found.exposure])}.")
-    title = f"Replay of {counted(found.requests, 'request')} with {counted(found.sales, 'sale')}"
-    return [f"{title}:\n{table.plain()}", _wrapped(" ".join(said))]
+        yield f"For this log and auction, give the other jobs --flagfile={written}"
 
 
-def text(log: Log, periods: Sequence[Survey], found: Replay | None, given: Auction) -> str:
-    """`given` is the format that the flags choose."""
+def text(seen: Inspection, written: Path | None) -> str:
+    """`written` is where its flags are."""
+    log, periods, found = seen[:3]
     lists = {"Assumed:": log.assumptions or ["nothing"], "To check:": doubts(log, periods)}
-    parts = [
-        *_understood(log, periods),
-        *(
-            "\n".join([h, *(_wrapped(x, "- ") for x in items)])
-            for h, items in lists.items()
-            if items
-        ),
-        *(_replayed(found, given) if found else [_wrapped(_without_replay(log))]),
-    ]
-    return "\n\n".join(parts)
+    parts = _understood(log, periods)
+    parts += ("\n".join([h, *(_wrapped(x, "- ") for x in xs)]) for h, xs in lists.items() if xs)
+    said = [_without_replay(log)]
+    if found:
+        title = (
+            f"Replay of {counted(found.requests, 'request')} with {counted(found.sales, 'sale')}"
+        )
+        parts.append(f"{title}:\n{rule_views.table(found).plain()}")
+        said = list(rule_views.sentences(log, found, seen.exposure))
+    paragraphs = (" ".join(sentences) for sentences in (said, _next_steps(seen, written)))
+    return "\n\n".join([*parts, *map(_wrapped, filter(None, paragraphs))])

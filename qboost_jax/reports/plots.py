@@ -23,7 +23,7 @@ _COLOURS = {
     "myerson": "#CC79A7", "bsp_am": "#8C564B", "dual": "#56B4E9", "qboost": "#0057A8",
     "qboost_budget": "#D5351E", "qboost_no_c": "#17BECF", "qboost_literal": "#7B4FC4",
     "qboost_robust": "#002B7F", "qboost_truthful": "#B23AEE", "dual_robust": "#00A5B5",
-    "msvv": "#5B9A1E", "resolve": "#E06C00", "first_price": "#6B4226",
+    "msvv": "#5B9A1E", "resolve": "#E06C00", "first_price": "#6B4226", "tuned_reserve": "#607D8B",
 }  # fmt: skip
 _OTHER_COLOURS = ("#9A9A00", "#C2185B", "#00796B", "#5E35B1", "#BF360C", "#1E88E5", "#33691E")
 _MARKERS = "osD^vP*X<>"

@@ -10,6 +10,7 @@ from qboost_jax.reports import (
     assumptions,
     cautions,
     findings,
+    realism_views,
     stress_views,
     sweep_findings,
     sweep_views,
@@ -21,6 +22,10 @@ from qboost_jax.reports.tables import Table, amount, results_table
 
 #: Each plot's file name, title and caption, in the order of the page.
 PICTURES = {
+    "simulator_check": (
+        "The simulator beside the log",
+        "The nearer the two, the more a verdict on this log is worth.",
+    ),
     "frontier": (
         "Welfare against revenue",
         "Higher is better for advertisers and users together, and further right for the platform.",
@@ -74,6 +79,9 @@ def _knobs(fits: Mapping[str, Row]) -> Table:
 
 
 def _tables(results: Mapping[str, Any]) -> Iterator[tuple[str, Titled]]:
+    if check := results.get(realism_views.FIELD):
+        title, note = "The simulator beside the log", realism_views.NOTE
+        yield realism_views.FIELD, Titled(title, realism_views.table(check), note)
     if "cells" in results:
         table = sweep_views.table(over_seeds(results["cells"]))
         yield "sweep", Titled("Every setting and method", table, "Each ± is over seeds.")
@@ -99,13 +107,18 @@ def _tables(results: Mapping[str, Any]) -> Iterator[tuple[str, Titled]]:
         yield "fits", Titled("What was fitted on training days", _knobs(fits))
 
 
-def titled_findings(results: Mapping[str, Any]) -> tuple[str, Findings]:
+def _titled_findings(results: Mapping[str, Any]) -> tuple[str, Findings]:
     if "cells" in results:
         return f"A sweep of {results['config']['method']}", sweep_findings.of_sweep(results)
     if "methods" in results:
         name = findings.featured(results["methods"])
         return f"What {name} gains and costs", findings.of_comparison(results)
     return f"{next(iter(results['summary']))} under stress", findings.of_stress(results)
+
+
+def titled_findings(results: Mapping[str, Any]) -> tuple[str, Findings]:
+    title, found = _titled_findings(results)
+    return title, realism_views.put_first(results, found)
 
 
 def page(results: Mapping[str, Any], pngs: Mapping[str, bytes], command: str) -> Page:

@@ -97,7 +97,8 @@ class Policy:
         `quality` includes ξ. `present` marks the candidates; the others get 0.
 
         With `advertisers`, the arrays are `[k]` or `[m, k]`, and it holds each entry's index in the
-        day's advertisers, in any order. The time then does not depend on the size of the market.
+        day's advertisers, in any order, and once for each of a campaign's ads. The time then does
+        not depend on the size of the market.
         """
         values, quality, present = (
             x if hasattr(x, "shape") else jnp.asarray(x) for x in (values, quality, present)
@@ -118,8 +119,18 @@ class Policy:
     def _start(
         self, budgets: jax.Array, cpas: jax.Array, news: News, sparsity: Sparsity | None
     ) -> ServingState:
-        money_units = self.settings["value_units"] == "money"
-        context = before_the_day(budgets, cpas, self.settings["ticks"], money_units, sparsity)
+        money_units, scale = (
+            self.settings["value_units"] == "money",
+            self.settings.get("rank_scale"),
+        )
+        context = before_the_day(
+            budgets,
+            cpas,
+            self.settings["ticks"],
+            money_units,
+            sparsity,
+            scale and jnp.float32(scale),
+        )
         method = self.method
         return self._next(ServingState(context, method.init(method.params, context)), news)
 
@@ -177,12 +188,8 @@ def _checked_lists(
             f"advertisers must be whole numbers in the shape of values, {shape}, with at least "
             f"one in a request; got {ids.dtype} of shape {ids.shape}"
         )
-    if not traced:
-        if (np.asarray(present, bool) & ((ids < 0) | (ids >= count))).any():
-            raise InputError(f"advertisers must be indices from 0 to {count - 1}")
-        listed = np.sort(np.where(present, ids.astype(np.int64), -1))
-        if ((listed[..., 1:] == listed[..., :-1]) & (listed[..., 1:] >= 0)).any():
-            raise InputError("a request lists an advertiser twice")
+    if not traced and (np.asarray(present, bool) & ((ids < 0) | (ids >= count))).any():
+        raise InputError(f"advertisers must be indices from 0 to {count - 1}")
     return ids.astype(np.int32)
 
 

@@ -14,6 +14,9 @@ from qboost_jax.support import files
 _SETTINGS = ("eta", "xi", "value_units", "ticks")
 #: The format of a policy that earlier releases would play with the wrong network or projection.
 _OPEN_PARTS = 3
+#: And of one that they would play without these settings, which are otherwise so.
+_WITH_RULES = 4
+_NO_RULES = {"floor": 0, "price_increment": 0, "squash": 1, "period_days": 1, "rank_scale": None}
 
 
 def _own_parts(algorithm: Algorithm1) -> list[str]:
@@ -27,9 +30,11 @@ def save_policy(policy: Policy, folder: files.PathLike) -> None:
     about = {"method": policy.name, "settings": policy.settings}
     about |= {"own_parts": _own_parts(policy.algorithm)} if policy.algorithm else {}
     is_open = policy.algorithm or policy.settings.get("projection") == "euclidean"
+    has_rules = any(policy.settings.get(name, x) != x for name, x in _NO_RULES.items())
+    version = _WITH_RULES if has_rules else _OPEN_PARTS if is_open else 1
     with files.new_folder(folder, "policy", "policy.json") as draft:
         files.write_tree(draft / "params.npz", policy.params)
-        files.write_json(draft / "policy.json", about, _OPEN_PARTS if is_open else 1)
+        files.write_json(draft / "policy.json", about, version)
 
 
 def keep_policy(policy: Policy, folder: Path) -> None:

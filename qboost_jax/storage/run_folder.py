@@ -18,7 +18,7 @@ _MANIFEST = "run.json"
 _OUTPUTS = (
     "results.json", "policy", "checkpoints", "logs", "parts", "tables", "*.png", "*.npz",
     "sweep.csv", "advertisers.csv", "report.*", "verdicts.*", "benchmark.json", "bidders.*",
-    "stress_advertisers.parquet",
+    "stress_advertisers.parquet", "platform.flags",
 )  # fmt: skip
 _PACKAGE = Path(__file__).parents[1]
 

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from qboost_jax.auction.clearing import SECOND_PRICE, Outcome
+from qboost_jax.auction.clearing import Outcome
+from qboost_jax.auction.formats import SECOND_PRICE
 from qboost_jax.boosts.base import Cleared, Lots
 from qboost_jax.boosts.context import before_the_day
 from qboost_jax.boosts.network import FEATURES, BoostNetwork

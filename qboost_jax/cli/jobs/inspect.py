@@ -1,57 +1,64 @@
-"""Says what was understood of a log and what was assumed, and replays its auctions."""
+"""Says how a log is understood, finds its platform's auction, and writes the flags for both."""
 
-import dataclasses
-
-from qboost_jax.bidders import cpa
 from qboost_jax.cli.job import Job
-from qboost_jax.errors import InputError
-from qboost_jax.evaluation.replay import Replay, replay
-from qboost_jax.evaluation.survey import survey
+from qboost_jax.evaluation.platform.replay import ADDED, FOUND
+from qboost_jax.experiment import flags
+from qboost_jax.experiment.inspecting import inspect
 from qboost_jax.experiment.outputs import output
 from qboost_jax.experiment.settings import EXPERIMENT
-from qboost_jax.logs.reader import open_log
-from qboost_jax.logs.schema import options_of
-from qboost_jax.market.blocks import Layout
-from qboost_jax.market.rules import market_of
-from qboost_jax.reports import inspection
+from qboost_jax.reports import inspection, rule_views
+from qboost_jax.reports.inspection import Inspection
 from qboost_jax.support import files
 from qboost_jax.support.settings import Settings
 
+_FLAGS = "platform.flags"
 
-def _stored(found: Replay) -> dict:
+
+def _replay(seen: Inspection) -> dict | None:
+    if (found := seen.found) is None:
+        return None
     fits = [
-        {"auction": fit.auction.pricing, "slots": fit.auction.slots}
-        | {"flags": inspection.flags_of(fit.auction)}
-        | {name: x for name, x in fit._asdict().items() if name != "auction"}
-        for fit in found.fits
+        rule._asdict()
+        | {"auction": rule.auction.pricing, "slots": rule.auction.slots}
+        | {"flags": rule_views.flags_of(rule), "adds_quality": rule.quality == ADDED}
+        | dict(zip(("winners", "price_error", "revenue"), figures, strict=True))
+        for rule, *figures in found.fits
     ]
-    return found._asdict() | {"fits": fits}
+    return {
+        "requests": found.requests,
+        "sales": found.sales,
+        "found": found.fits[0].is_within(FOUND),
+        "fits": fits,
+        "alike": list(map(rule_views.flags_of, found.alike)),
+        "ranges": found.ranges,
+        "exposure": found.logged_exposure,
+        "slot_weights": seen.exposure and seen.exposure._asdict(),
+    }
+
+
+def _flagfile(seen: Inspection) -> bytes:
+    assert seen.flags is not None
+    lines = [f"# {rule_views.standing(seen.found)}", *flags.written(seen.flags, EXPERIMENT)]
+    return "".join(f"{line}\n" for line in lines).encode(errors="surrogateescape")
 
 
 def run(settings: Settings) -> None:
-    if not settings.log:
-        raise InputError("inspect needs --log")
-    config, given = settings.config(), market_of(settings, cpa.cpa())
-    options = dataclasses.replace(options_of(settings), outcomes=True)
-    log = open_log(settings.log, settings.budget_scale, options)
-    found = replay(log, [given.auction], settings.xi)
-    market = given.replace(bidder=cpa.logged() if log.has_bids else cpa.cpa())
-    if found and found.fits[0].is_close:
-        market = market.replace(auction=found.fits[0].auction)
-    periods = [survey(market, day, Layout(settings.chunk)) for day in log.days.values()]
+    seen, written = inspect(settings), None
     if settings.out_dir is not None:
-        config["log_digest"] = log.digest
+        config = settings.config(log_digest=seen.log.digest)
         with output("inspect", settings, config, reuses=False) as (folder, _):
+            if seen.flags is not None:
+                files.write_bytes(written := folder / _FLAGS, _flagfile(seen))
             results = {
                 "config": config | {"log": settings.log},
-                "columns": log.columns,
-                "periods": [period._asdict() for period in periods],
-                "assumptions": log.assumptions,
-                "doubts": inspection.doubts(log, periods),
-                "replay": found and _stored(found),
+                "columns": seen.log.columns,
+                "periods": [period._asdict() for period in seen.periods],
+                "assumptions": seen.log.assumptions,
+                "doubts": inspection.doubts(seen.log, seen.periods),
+                "replay": _replay(seen),
             }
             files.write_json(folder / "results.json", results)
-    print(inspection.text(log, periods, found, given.auction))
+    print(inspection.text(seen, written))
 
 
 JOB = Job(__doc__, EXPERIMENT, run)

@@ -9,9 +9,10 @@ from qboost_jax.cli.job import Job, command
 from qboost_jax.evaluation.grid import over_seeds, points_of
 from qboost_jax.experiment.experiment import Experiment, set_up
 from qboost_jax.experiment.outputs import Folder, output
+from qboost_jax.experiment.runner import check_simulator
 from qboost_jax.experiment.settings import EXPERIMENT
 from qboost_jax.experiment.sweep import sweep
-from qboost_jax.reports import plots, sweep_views, tables
+from qboost_jax.reports import cautions, plots, realism_views, sweep_views, tables
 from qboost_jax.storage.sweep_parts import SweepParts
 from qboost_jax.support import files
 from qboost_jax.support.progress import deferred_interrupt, progress
@@ -57,7 +58,12 @@ def _work(experiment: Experiment, folder: Folder) -> dict[str, Any]:
     summary = over_seeds(rows)
     files.write_text(folder.path / "sweep.csv", tables.csv_text(rows))
     plots.save(sweep_views.heat_maps(summary, settings.method), folder.path / "heat_maps.png")
-    return experiment.provenance | {"cells": rows, "over_seeds": summary}
+    results = experiment.provenance | check_simulator(experiment)
+    if check := results.get(realism_views.FIELD):
+        plots.save(realism_views.plot(check), folder.path / f"{realism_views.FIELD}.png")
+    for kind, text in cautions.of(results | {"seen_days": ()}):
+        _log.info("%s: %s", kind, text)
+    return results | {"cells": rows, "over_seeds": summary}
 
 
 def run(settings: Settings) -> None:
