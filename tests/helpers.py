@@ -18,6 +18,7 @@ from qboost_jax.auction.candidates import of_rows
 from qboost_jax.bidders.cpa import cpa
 from qboost_jax.market import quality
 from qboost_jax.market.blocks import Layout
+from qboost_jax.market.day import chunks_sold
 from qboost_jax.market.traffic import Advertisers, Candidates, Day, Requests, Tick
 
 ROOT = Path(__file__).parents[1]
@@ -101,6 +102,23 @@ def listed_day(seed=0, grid=None):
         size=1.0,
         ticks=Candidates(lambda: iter(ticks), sum(COUNTS), WIDE, LENGTHS),
     )
+
+
+def sales_of(day, run):
+    """Winners and prices, `[impressions, slots]`, in the day's order."""
+    starts, slots = np.append(0, day.day.counts.cumsum()), run.sales[0][0].winner.shape[1]
+    winners, prices = np.full((starts[-1], slots), -2), np.zeros((starts[-1], slots))
+    for chunk, sales in chunks_sold(day, run):
+        for panel, sold in zip(chunk.panels, sales, strict=True):
+            width, winner = panel.p_values.shape[1], sold.winner
+            positions = chunk.part * width + np.arange(width)
+            if panel.advertisers is not None:
+                listed = np.take_along_axis(panel.advertisers, winner, 0)
+                positions, winner = panel.positions, np.where(winner < 0, -1, listed)
+            real = positions < day.day.counts[chunk.tick]
+            rows = starts[chunk.tick] + positions[real]
+            winners[rows], prices[rows] = winner.T[real], sold.price.T[real]
+    return winners, prices
 
 
 def results(folder):

@@ -10,8 +10,9 @@ import pytest
 
 import qboost_jax as qb
 from examples import made_up_export
-from qboost_jax.evaluation import replay as replaying
-from qboost_jax.evaluation.replay import replay
+from qboost_jax.evaluation.platform import evidence
+from qboost_jax.evaluation.platform.replay import NEAR, Rule
+from qboost_jax.evaluation.platform.rule_search import find_rule
 from qboost_jax.learning import scenarios
 
 
@@ -47,22 +48,22 @@ def sold(price, score=lambda rows: rows.bid):
 @pytest.mark.parametrize("layout", ["dense", "candidates"])
 def test_the_replay_finds_the_format_and_measures_what_it_misses(layout, monkeypatch):
     def best(rows):
-        found = replay(qb.read_log(rows, layout=layout, outcomes=True))
+        found = find_rule(qb.read_log(rows, layout=layout), Rule(xi=1.0))
         assert found.requests == found.sales == 168
         return found.fits[0]
 
-    monkeypatch.setattr(replaying, "_MOST_REQUESTS", 200)
+    monkeypatch.setattr(evidence, "_MOST_REQUESTS", 200)
     exact = pytest.approx((1, 0, 1), abs=1e-6)
     fit = best(sold(lambda rows: rows.bid))
-    assert (fit.auction, fit.adds_quality, fit[2:]) == (qb.Auction("first_price"), False, exact)
+    assert (fit.rule, fit[1:]) == (Rule(qb.Auction("first_price")), exact)
     fit = best(sold(lambda r: (r.second - r.quality).clip(0), lambda r: r.bid + r.quality))
-    assert (fit.auction, fit.adds_quality, fit[2:]) == (qb.Auction(), True, exact)
+    assert (fit.rule, fit[1:]) == (Rule(quality="added", xi=1), exact)
     fit = best(sold(lambda rows: 0.8 * rows.second))
-    assert (fit[2:], fit.is_close) == (pytest.approx((1, 0.25, 1.25)), False)
+    assert (fit[1:], fit.is_within(NEAR)) == (pytest.approx((1, 0.25, 1.25)), False)
     fit = best(
         sold(lambda rows: rows.bid, lambda rows: -rows.bid).drop(columns=["cost", "quality"])
     )
-    assert (fit.winners < 0.5, fit.price_error, fit.is_close) == (True, None, False)
+    assert (fit.winners < 0.5, fit.price_error) == (True, None)
 
 
 def test_inspect_counts_binding_budgets_and_doubts_units(job, tmp_path):
@@ -93,7 +94,7 @@ def test_the_walkthrough_runs_and_prints_what_it_shows(job, tmp_path, monkeypatc
         for part in re.split("…|\n", shown):
             assert " ".join(part.split()) in printed
     results = helpers.results(tmp_path / "runs/mine-robust")
-    assert len(results["scenarios"]) == 15
+    assert len(results["scenarios"]) == 16
     assert results["scenarios"]["logged"]["dual_robust"]["gain_over"]["no_boost"]["mean"] > 0
 
 

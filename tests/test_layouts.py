@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import references
-from helpers import WIDE, listed_day
+from helpers import WIDE, listed_day, sales_of
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -30,7 +30,7 @@ from qboost_jax.boosts.resolve import Outlook, resolve
 from qboost_jax.market import traffic
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Layout, pack, stream
-from qboost_jax.market.day import chunks_sold, run_day
+from qboost_jax.market.day import run_day
 from qboost_jax.market.hindsight import hindsight
 from qboost_jax.market.panels import choose_shapes
 from qboost_jax.market.traffic import Candidates, Requests
@@ -38,23 +38,6 @@ from qboost_jax.support import spool
 
 LAYOUTS = {"candidates": Layout(64), "dense": Layout(64, dense=True)}
 SLOTS = (1, 0.5, 0.25)
-
-
-def sales_of(day, run):
-    """Winners and prices, `[impressions, slots]`, in the day's order."""
-    starts, slots = np.append(0, day.day.counts.cumsum()), run.sales[0][0].winner.shape[1]
-    winners, prices = np.full((starts[-1], slots), -2), np.zeros((starts[-1], slots))
-    for chunk, sales in chunks_sold(day, run):
-        for panel, sold in zip(chunk.panels, sales, strict=True):
-            width, winner = panel.p_values.shape[1], sold.winner
-            positions = chunk.part * width + np.arange(width)
-            if panel.advertisers is not None:
-                listed = np.take_along_axis(panel.advertisers, winner, 0)
-                positions, winner = panel.positions, np.where(winner < 0, -1, listed)
-            real = positions < day.day.counts[chunk.tick]
-            rows = starts[chunk.tick] + positions[real]
-            winners[rows], prices[rows] = winner.T[real], sold.price.T[real]
-    return winners, prices
 
 
 def no_state(params, context):

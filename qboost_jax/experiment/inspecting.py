@@ -103,8 +103,10 @@ def inspect(settings: Settings) -> Inspection:
     """Its `flags` are None where no rule comes near, or the rule needs the log read otherwise."""
     if not settings.log:
         raise InputError("inspect needs --log")
-    market_of(settings, cpa.cpa())  # Before a long log is read.
     has_weights = bool(settings.slot_weights)
+    if "auction" not in settings.given:
+        settings = settings.replace(auction="gsp")  # So that slots may be given without it.
+    market_of(settings, cpa.cpa())  # Before a long log is read.
     settings, log = _opened(settings)
     days.check_squash(settings, first := next(iter(log.days.values())))
     settings = days.ruled(settings, first)
