@@ -17,7 +17,8 @@ import numpy as np
 ZONE = zoneinfo.ZoneInfo("Europe/Berlin")
 FIRST_DAY, DAYS = dt.date(2030, 3, 28), 6  # Clocks go forward on the 31st.
 CAMPAIGNS, CANDIDATES, REQUESTS = 40, 8, 2000
-EXPOSURE = (1.0, 0.8)  # The platform sells two slots by GSP.
+#: The platform sells two slots by GSP. It ranks by bid × relevance, over a floor for each request.
+EXPOSURE, INCREMENT_CPM = (1.0, 0.8), 1.0
 
 rng = np.random.default_rng(0)
 NAMES = [f"shop-{number}" for number in range(CAMPAIGNS)]
@@ -37,18 +38,26 @@ def auctions(day: dt.date) -> Iterator[dict]:
         pctr, pcvr = np.round(rng.lognormal(np.log([[0.04], [0.08]]), 0.3, (2, CANDIDATES)), 4)
         cpms = np.round(1000 * HABITS[who] * CPAS[who] * pctr * pcvr, 3)
         able = cpms / 1000 <= left[who]
-        ranked = [k for k in np.argsort(-cpms) if able[k]]
+        relevance, floor = np.round(rng.lognormal(0, 0.25, CANDIDATES), 2), rng.choice([20, 40, 60])
+        scores = relevance * cpms
+        ranked = [k for k in np.argsort(-scores) if able[k] and cpms[k] >= floor]
         bids = [
-            {"campaign_id": NAMES[i], "pctr": pctr[k], "pcvr": pcvr[k]}
+            {"campaign_id": NAMES[i], "pctr": pctr[k], "pcvr": pcvr[k], "relevance": relevance[k]}
             | ({"cpm": cpms[k]} if able[k] else {})
             for k, i in enumerate(who)
         ]
         for slot, (k, exposure) in enumerate(zip(ranked, EXPOSURE, strict=False), 1):
-            price = cpms[ranked[slot]] if slot < len(ranked) else 0.0
+            least = scores[ranked[slot]] / relevance[k] + INCREMENT_CPM if ranked[slot:] else 0
+            price = round(float(np.clip(least, floor, cpms[k])), 3)
             bids[k] |= {"position": slot, "paid_cpm": price}
             left[who[k]] -= exposure * price / 1000
         request = str(uuid.UUID(bytes=rng.bytes(16)))
-        yield {"auction_id": request, "time_ms": int(1000 * time), "bids": bids}
+        yield {
+            "auction_id": request,
+            "time_ms": int(1000 * time),
+            "floor_cpm": int(floor),
+            "bids": bids,
+        }
 
 
 def main(folder: Path) -> None:

@@ -79,11 +79,12 @@ def test_inspect_counts_binding_budgets_and_doubts_units(job, tmp_path):
 
 @pytest.mark.slow
 def test_the_walkthrough_runs_and_prints_what_it_shows(job, tmp_path, monkeypatch):
-    monkeypatch.setattr(scenarios, "FITTING", {"paced": scenarios.Scenario()})  # For speed.
+    few = {name: scenarios.FITTING[name] for name in ("paced", "pid")}
+    monkeypatch.setattr(scenarios, "FITTING", few)  # For speed.
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(helpers.ROOT / "examples")
     page = (helpers.ROOT / "docs/logs.md").read_text()
-    walkthrough = page.split("\n## ")[1].replace("\\\n", "")
+    walkthrough = "".join(page.split("\n## ")[1:3]).replace("\\\n", "")
     (making, _), *steps = re.findall(r"```sh\n(.*?)```(?:\s*```text\n(.*?)```)?", walkthrough, re.S)
     made_up_export.main(tmp_path / making.split("made_up_export.py")[1].strip())
     assert len(steps) == 6
@@ -93,7 +94,7 @@ def test_the_walkthrough_runs_and_prints_what_it_shows(job, tmp_path, monkeypatc
         printed = " ".join((done.out + done.err).split())
         for part in re.split("…|\n", shown):
             assert " ".join(part.split()) in printed
-    results = helpers.results(tmp_path / "runs/mine-robust")
+    results = helpers.results(tmp_path / "runs/verdict")
     assert len(results["scenarios"]) == 16
     assert results["scenarios"]["logged"]["dual_robust"]["gain_over"]["no_boost"]["mean"] > 0
 

@@ -34,7 +34,7 @@ _LOOKS = {
     schema.SLOT: (r"slot|position",),
     schema.COST: (r"(paid|pay|paying|win|clearing|charged)(price|cpm|cpc)?(micros)?|spend",),
     schema.FLOOR: (r"(bid|price)?(floor|reserve)(price)?(cpm|cpc|micros|usd)?",),
-    schema.WEIGHT: (r"rank(ing)?(weight|factor)|(quality|relevance)(score|factor|multiplier)",),
+    schema.WEIGHT: (r"rank(ing)?(weight|factor)|(quality|relevance)(score|factor|multiplier)?",),
     schema.CLICK: (r"(p|e|pred|predicted)?ctr",),
     schema.SLOTS: (r"(n|num|numberof)(ad)?slots|slotcount|adslots",),
     schema.AD: (r"(creative|product|item|listing)id|sku",),

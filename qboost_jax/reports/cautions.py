@@ -82,8 +82,11 @@ def _warnings(results: Mapping[str, Any]) -> Iterator[str]:
 def _notes(results: Mapping[str, Any]) -> Iterator[str]:
     if REACTING in results:
         yield (
-            f"logged bids do not react to a boost. The `{REACTING}` rows start from them and do, "
-            "so they are nearer to what a platform would see"
+            f"logged bids do not react to a boost. The `{REACTING}` rows start from them and do"
+        ) + (
+            ""
+            if realism_views.warning(results)
+            else ", so they are nearer to what a platform would see"
         )
     rows = results.get("methods", {}).values()
     if caveats := sorted({caveat for row in rows for caveat in row["eta_caveats"]}):

@@ -90,9 +90,18 @@ def plot(check: Mapping[str, Any]) -> Figure:
     by_campaign.plot(logged, simulated, "o", color=colour, ms=4, alpha=0.7, label="a campaign")
     by_campaign.set(title="Spend by campaign", xlabel="in the log", ylabel=f"with {played}")
     hours = np.arange(len(check["hours"]["logged"]) + 1)
-    by_hour.stairs(check["hours"]["logged"], hours, color="#444444", lw=1.5, label="in the log")
-    by_hour.stairs(check["hours"]["simulated"], hours, color=colour, lw=1.5, label=f"with {played}")
-    by_hour.set(title="Spend by hour", xlabel="hour of the period", ylabel="spend")
+    by_hour.stairs(
+        check["hours"]["logged"], hours, baseline=None, color="#444444", lw=1.5, label="in the log"
+    )
+    by_hour.stairs(
+        check["hours"]["simulated"],
+        hours,
+        baseline=None,
+        color=colour,
+        lw=1.5,
+        label=f"with {played}",
+    )
+    by_hour.set(title="Spend by hour", xlabel="hour of the period", ylabel="spend", ylim=(0, None))
     for axes in (by_campaign, by_hour):
         axes.legend()
     return figure

@@ -85,9 +85,9 @@ def _left_open(found: Finding) -> Iterator[str]:
         others = [name_of(rule) for rule in found.alike[:_ALIKE_SHOWN]]
         more = "; or others" * (len(found.alike) > _ALIKE_SHOWN)
         yield f"The log cannot tell it apart from {'; or '.join(others)}{more}."
-    ranges = [f"any {_NUMBERS[k]} from {a:.3g} to {b:.3g}" for k, (a, b) in found.ranges.items()]
+    ranges = [f"the {_NUMBERS[k]} (from {a:.3g} to {b:.3g})" for k, (a, b) in found.ranges.items()]
     if ranges:
-        yield f"It cannot tell apart {listed(ranges, 'or')}."
+        yield f"The log cannot tell {listed(ranges, 'or')}: any value there fits as well."
 
 
 def sentences(log: Log, found: Finding, exposure: Exposure | None) -> Iterator[str]:

@@ -214,7 +214,9 @@ def _adds_nothing(fit: Fit) -> bool:
 def _ranges(trial: _Search, whole: _Search, best: Fit) -> dict[str, tuple[float, float]]:
     rule, bids = best.rule, weighted_bids(whole.log, best.rule)[0][whole.log.won]
     money = 0.02 * np.nanmedian(bids), float(np.nanmax(bids))
-    asked = {"floor": money}  # The width that is worth a word, and the highest value to try.
+    asked = {}  # The width that is worth a word, and the highest value to try.
+    if whole.log.rules.floors is None or rule.floor:
+        asked["floor"] = money
     if rule.auction.pricing != "first_price" and best.price_error is not None:
         asked["price_increment"] = money
     if whole.log.rules.p_clicks is not None:
