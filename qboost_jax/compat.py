@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from qboost_jax.support.settings import Settings
 
 if TYPE_CHECKING:
-    from qboost_jax.logs.reader import Log
+    from qboost_jax.logs.log import Log
 
 #: The settings of format 1. A run's default folder is named after all of these, but after later
 #: ones only where they differ from their defaults, so a new setting moves no run.

@@ -190,6 +190,16 @@ def test_what_format_3_stored_still_plays(run):
     assert [now[x] for x in FIGURES] == pytest.approx([then[x] for x in FIGURES], rel=1e-4)
 
 
+def test_what_format_4_stored_still_plays_under_its_rules():
+    stored = STORED / "format-4"
+    now = qb.compare([], policy=stored / "run", log=stored / "log", bidders="throttled").results
+    then = results(stored / "run")
+    for name, row in now["methods"].items():
+        expected = [then["methods"][name][x] for x in FIGURES]
+        assert [row[x] for x in FIGURES] == pytest.approx(expected, rel=1e-4)
+    assert now["simulator_check"]["revenue"] == pytest.approx(then["simulator_check"]["revenue"])
+
+
 def test_a_resumed_run_keeps_the_policy_that_it_had_stored(job, tmp_path):
     stored = shutil.copytree(STORED / "format-1", tmp_path / "stored") / "qboost"
     (stored / "results.json").unlink()

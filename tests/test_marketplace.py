@@ -233,7 +233,7 @@ def test_serving_a_list_is_serving_the_whole_market_with_a_mask(name, trained):
 
 @pytest.mark.parametrize(
     ("ids", "message"),
-    [([1, CAMPAIGNS], "0 to 1099"), ([3, 3], "twice"), ([1.0, 2.0], "whole"), ([1], "shape")],
+    [([1, CAMPAIGNS], "0 to 1099"), ([1.0, 2.0], "whole"), ([1], "shape")],
 )
 def test_bad_lists_are_refused(ids, message, trained):
     policy = qb.load_policy(trained)

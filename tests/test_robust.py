@@ -185,7 +185,7 @@ def test_stress_passes_the_robust_policy_and_fails_a_hard_reserve(job, policy, r
 
     held, failed = (read_page(tmp_path / run / "report.html") for run in "ab")
     assert held.headline.startswith(
-        f"qboost_robust holds in all 14 stress scenarios: it gains {100 * min(gains.values()):+.1f}"
+        f"qboost_robust holds in all 15 stress scenarios: it gains {100 * min(gains.values()):+.1f}"
     )
     assert failed.headline.startswith("uniform_tuned fails the stress test")
     assert "has a hard reserve" in failed.findings

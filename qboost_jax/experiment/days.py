@@ -20,7 +20,7 @@ from qboost_jax.serving.policy import Policy
 from qboost_jax.support.settings import Settings
 
 if TYPE_CHECKING:
-    from qboost_jax.logs.reader import Log
+    from qboost_jax.logs.log import Log
 
 _log = logging.getLogger(__name__)
 
@@ -61,16 +61,16 @@ def sized(settings: Settings) -> Settings:
     return settings.replace(**SIZES[settings.market] | settings.given)
 
 
-def ruled(settings: Settings, day: Day) -> Settings:
-    """With as many slots as a log's requests have, unless their number is given."""
-    most = day.outline.most_slots or 1
+def ruled(settings: Settings, log: "Log") -> Settings:
+    """With the log's own periods, and as many slots as its requests have unless that is given."""
+    settings, most = settings.replace(period_days=log.period_days), log.outline.most_slots or 1
     if most == 1 or settings.given.keys() & {"slots", "slot_weights"}:
         return settings
     return settings.replace(slots=most, auction=settings.auction.replace("second_price", "gsp"))
 
 
-def check_squash(settings: Settings, day: Day) -> None:
-    if settings.squash != 1 and day.outline.log_click is None:
+def check_squash(settings: Settings, log: "Log | None") -> None:
+    if settings.squash != 1 and (log is None or log.outline.log_click is None):
         raise InputError(f"--squash needs a --log with click rates, in the column {CLICK}")
 
 
@@ -113,10 +113,11 @@ def _trained_on(policy: Policy, log: "Log", settings: Settings) -> Collection[st
 
 
 def read(settings: Settings) -> "Log":
-    from qboost_jax.logs.reader import Log, read_log, spanning
+    from qboost_jax.logs.reader import Log, read_log
+    from qboost_jax.logs.spans import spanning
 
     if isinstance(settings.log[0], Log):
-        return spanning(settings.log[0], options_of(settings))
+        return spanning(settings.log[0], settings.period_days, settings.changed_terms)
     _log.info("reading the log")
     one, *more = settings.log
     return read_log(settings.log if more else one, settings.budget_scale, options_of(settings))
@@ -149,9 +150,8 @@ def logged(
             "evaluated. Give more periods, or fewer in --eval_days"
         )
     digest = log.digest
-    if earlier_run.get("log_digest") != digest and (
-        fault := compat.read_otherwise(settings, log, earlier_run)
-    ):
+    is_other = earlier_run.get("log_digest") != digest
+    if is_other and (fault := compat.read_otherwise(settings, log, earlier_run)):
         digest = earlier_run["log_digest"]
         advice = "for corrected results, choose another --out_dir"
         _log.warning("what %s holds so far %s; %s", settings.out_dir, fault, advice)

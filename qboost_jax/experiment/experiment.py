@@ -172,8 +172,8 @@ def set_up(
             _log.warning("the policy %s was trained in %s units", each.name, units)
 
     days = _split(settings, study, names, policies)
-    split.check_squash(asked, days.earlier)
-    settings = split.ruled(settings, days.earlier)
+    split.check_squash(asked, days.log)
+    settings = split.ruled(settings, days.log) if days.log else settings
     if days.seen:
         _log.warning(cautions.of_seen(days.seen))
     population_name, bidder = _bidders(settings, days, own)

@@ -108,8 +108,8 @@ def inspect(settings: Settings) -> Inspection:
         settings = settings.replace(auction="gsp")  # So that slots may be given without it.
     market_of(settings, cpa.cpa())  # Before a long log is read.
     settings, log = _opened(settings)
-    days.check_squash(settings, first := next(iter(log.days.values())))
-    settings = days.ruled(settings, first)
+    days.check_squash(settings, log)
+    settings = days.ruled(settings, log)
     numbers = {name: settings[name] for name in Rule._fields[2:]}
     rule = Rule(market_of(settings, cpa.cpa()).auction, **numbers)
     found, exposure = find_rule(log, rule), None

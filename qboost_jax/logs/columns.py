@@ -124,9 +124,7 @@ class Wanted:
         # A heading that was mapped to one of our columns is not also the column of its own name.
         taken = {key_of(theirs) for theirs in mapping.values()}
         # Nor does a factor of the bid or of its weight count in the score a second time.
-        factors = (
-            x for name in (schema.BID, schema.WEIGHT) for x in mapping.get(name, "").split("*")
-        )
+        factors = "*".join(mapping.get(x, "") for x in (schema.BID, schema.WEIGHT)).split("*")
         taken |= {*map(key_of, factors)} & {schema.QUALITY, key_of(schema.WEIGHT)}
         return {
             name: mapping.get(name, name)

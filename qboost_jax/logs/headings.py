@@ -63,10 +63,8 @@ def guess(name: str, headings: Iterable[str]) -> str | None:
     headings = list(headings)
     found = next(iter(like(name, headings)), "").strip()
     if not found and name == schema.P_VALUE:
-        return (
-            "*".join(filter(None, (guess(rate, headings) for rate in (schema.CLICK, "cvr"))))
-            or None
-        )
+        rates = (guess(rate, headings) for rate in (schema.CLICK, "cvr"))
+        return "*".join(filter(None, rates)) or None
     if found and name in _MONEY:
         units = {"cpm": "0.001", "micros": "1e-6", "cpc": guess(schema.CLICK, headings)}
         factors = [factor for unit, factor in units.items() if factor and unit in _key(found)]

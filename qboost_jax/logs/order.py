@@ -112,10 +112,8 @@ class OrderedPeriod:
             return
         known = np.full(self.impressions, np.nan, np.float32)
         for (source, start), piece in zip(self.spilled.origins, self.spilled.pieces(), strict=True):
-            impressions, slots = (
-                self._placed(piece)[0],
-                piece.amounts[self.columns.index(schema.SLOTS)],
-            )
+            impressions, _ = self._placed(piece)
+            slots = piece.amounts[self.columns.index(schema.SLOTS)]
             new = np.flatnonzero(np.isnan(known[impressions]))[::-1]
             known[impressions[new]] = slots[new]
             if (differs := known[impressions] != slots).any():
@@ -131,6 +129,10 @@ class OrderedPeriod:
             if len(self.order.ad_places):
                 piece.amounts[-1] = self.order.ad_places[piece.amounts[-1].astype(np.intp)]
             yield piece
+
+    def _ads(self, amounts: np.ndarray) -> np.ndarray:
+        """`[1, rows]`, or `[0, rows]` in a log without ads."""
+        return amounts[-1:] if self.has_ads else amounts[:0]
 
     def numbers(self, piece: Piece) -> np.ndarray:
         """Of the piece's distinct impressions."""
@@ -166,7 +168,7 @@ class OrderedPeriod:
         It is the row with the highest bid, then the highest pValue, then the highest quality.
         """
         pairs = entries.impressions.astype(np.int64) * self.advertisers + entries.advertisers
-        ads, rule = entries.amounts[-1:][: self.has_ads], self.order.log.options.duplicate_bids
+        ads, rule = self._ads(entries.amounts), self.order.log.options.duplicate_bids
         order = np.lexsort([*ads, pairs])
         again = (np.diff(pairs[order]) == 0) & ~np.diff(ads[:, order]).any(axis=0) & (rule != "all")
         if again.any() and rule != "highest":
@@ -177,9 +179,8 @@ class OrderedPeriod:
         amounts = dict(zip(self.columns, entries.amounts[:, order[shared]], strict=True))
         ranks = (amounts.get(name) for name in (schema.QUALITY, schema.P_VALUE, schema.BID))
         keys = [np.nan_to_num(rank, nan=-1) for rank in ranks if rank is not None]
-        order[shared] = order[shared][
-            np.lexsort([*keys, *ads[:, order[shared]], pairs[order[shared]]])
-        ]
+        rows = order[shared]
+        order[shared] = rows[np.lexsort([*keys, *ads[:, rows], pairs[rows]])]
         self.dropped += int(again.sum())
         return Entries._make(field[..., order[np.append(~again, True)]] for field in entries)
 
@@ -187,10 +188,9 @@ class OrderedPeriod:
         """`[5 or 6, winners]`: the impression, advertiser, slot, cost, exposure, and any ad."""
 
         def of(piece: Piece) -> np.ndarray:
-            rows, ads = piece.sales[0].astype(int), piece.amounts[-1:][: self.has_ads]
-            return np.vstack(
-                [*(x[rows] for x in self._placed(piece)), piece.sales[1:], ads[:, rows]]
-            )
+            rows = piece.sales[0].astype(int)
+            placed = (x[rows] for x in self._placed(piece))
+            return np.vstack([*placed, piece.sales[1:], self._ads(piece.amounts)[:, rows]])
 
         return np.hstack([of(piece) for piece in self._pieces()])
 

@@ -6,20 +6,21 @@ import hashlib
 import json
 import logging
 import tempfile
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from qboost_jax.errors import InputError
-from qboost_jax.logs import compact, dense, lists, schema, sources, spans
-from qboost_jax.logs.ids import canonical
-from qboost_jax.logs.notes import Notes, few
+from qboost_jax.logs import compact, dense, lists, schema, sources
+from qboost_jax.logs.log import Log as Log
+from qboost_jax.logs.log import Winners, in_turn
+from qboost_jax.logs.notes import Notes
 from qboost_jax.logs.order import TERMS, UNLIMITED
 from qboost_jax.logs.schema import Options
-from qboost_jax.market.periods import joined
-from qboost_jax.market.traffic import Advertisers, Candidates, Day, Outline, Tick, bid_levels
+from qboost_jax.logs.spans import spanning
+from qboost_jax.market.traffic import Advertisers, Candidates, Day, Outline, Tick
 from qboost_jax.support import files
 
 _log = logging.getLogger(__name__)
@@ -28,55 +29,6 @@ _CONVERTED_EARLIER = (
     "was converted by a release that took spent advertisers' zeros for bids, and could misorder or "
     "merge days; if the original has those, convert it again"
 )
-
-
-class Winners(NamedTuple):
-    """What a log says was won in a period, each `[winners]`; NaN where it does not say."""
-
-    impressions: np.ndarray  # in the order of clearing
-    advertisers: np.ndarray
-    slots: np.ndarray
-    costs: np.ndarray
-    exposed: np.ndarray
-    ads: np.ndarray | None = None  # as in `RuleColumns`
-
-
-@dataclasses.dataclass(frozen=True)
-class Log:
-    """A log's periods, in order. All of them share one list of advertisers and of ticks.
-
-    Attributes:
-      digest: of the content, whatever form it was saved in.
-      assumptions: what reading it took for granted, or found odd.
-      columns: what each of ours was read from.
-      unread: the log's other headings.
-      sales: by period, if it has them.
-      is_converted: it was opened from a folder that `convert` wrote.
-      hours: in which each tick starts, from the start of its period. Ticks without timestamps are
-        taken to cover a day evenly.
-      period_days: that each period spans.
-      digest_without_rules: as a release that read no floors, weights or slots had it.
-    """
-
-    days: dict[str, Day]
-    has_bids: bool
-    digest: str
-    assumptions: tuple[str, ...] = ()
-    columns: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    unread: tuple[str, ...] = ()
-    sales: Mapping[str, Callable[[], Winners]] = dataclasses.field(default_factory=dict)
-    is_converted: bool = False
-    has_quality: bool = False
-    hours: tuple[int, ...] = ()
-    period_days: int = 1
-    digest_without_rules: str = ""
-
-    def period(self, name: str) -> Day:
-        if (day := self.days.get(canonical(name))) is None:
-            raise InputError(
-                f"the log has no period {name}; it has {', '.join(list(self.days)[:30])}"
-            )
-        return day
 
 
 def _day(
@@ -99,19 +51,6 @@ def _day(
     return dataclasses.replace(day, outline=Outline(**index.get("outline", {})))
 
 
-def _in_turn(days: Sequence[Day], has_bids: bool) -> dict[str, Day]:
-    """By name, each with its level of bids and with what the one before it led to expect."""
-    expected = [None, *(day.mean_p_values.mean() for day in days)]
-    return {
-        day.name: dataclasses.replace(
-            day,
-            bid_levels=functools.cache(functools.partial(bid_levels, day)) if has_bids else None,
-            expected_p_value=p_value,
-        )
-        for day, p_value in zip(days, expected, strict=False)
-    }
-
-
 def _digest(periods: list[dict], without: Container[str] = ()) -> str:
     def kept(checksums: dict) -> dict:
         return {column: x for column, x in checksums.items() if column not in without}
@@ -128,47 +67,19 @@ def _hours(index: dict) -> tuple[int, ...]:
 
 
 def _sales(path: Path, keep_alive: object) -> Winners:
-    impressions, advertisers, *rest = np.load(path, allow_pickle=False)
+    try:
+        impressions, advertisers, *rest = np.load(path, allow_pickle=False)
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(f"{path} is missing or damaged; convert the log again") from error
     return Winners(impressions.astype(int), advertisers.astype(int), *rest)
 
 
-def _joined_sales(log: Log, days: Sequence[Day]) -> Winners:
-    starts = np.cumsum([0, *(day.counts.sum() for day in days)])
-    sold = (log.sales[day.name]() for day in days)
-    moved = (x._replace(impressions=x.impressions + k) for x, k in zip(sold, starts, strict=False))
-    return Winners._make(
-        None if x[0] is None else np.concatenate(x) for x in zip(*moved, strict=True)
-    )
-
-
-def spanning(log: Log, options: Options) -> Log:
-    """The log in periods of `options.period_days` days, each named after its first."""
-    if (length := options.period_days) in (1, log.period_days):
-        return log
-    if log.period_days > 1:
-        raise InputError(f"the log was read with period_days={log.period_days}, not {length}")
-    periods, sales, short = [], {}, []
-    for span in spans.grouped(list(log.days.values()), length):
-        days = [day for day in span if day is not None]
-        periods.append(
-            joined(name := days[0].name, span, spans.terms_over(days, options.changed_terms))
-        )
-        sales[name] = functools.partial(_joined_sales, log, days)
-        short += [name] * (len(days) < length)
-    notes = [f"one budget spans {length} days, counted from {periods[0].name}"]
-    notes += [
-        f"the log holds only part of the period from {few(short)}, with all its budgets"
-    ] * bool(short)
-    return dataclasses.replace(
-        log,
-        days=_in_turn(periods, log.has_bids),
-        digest=files.digest(
-            [np.bytes_(log.digest), length, *(x.advertisers[1:3] for x in periods)]
-        ),
-        assumptions=(*log.assumptions, *notes),
-        sales=sales if log.sales else {},
-        hours=tuple(24 * day + hour for day in range(length) for hour in log.hours),
-        period_days=length,
+def _span(stored: dict, options: Options) -> tuple[int, str]:
+    """What is given now wins over what `convert` was given."""
+    length, rule = options.period_days, options.changed_terms
+    return (
+        stored.get("period_days", length) if length == 1 else length,
+        stored.get("changed_terms", rule) if rule == "refuse" else rule,
     )
 
 
@@ -181,21 +92,20 @@ def _open(folder: Path, budget_scale: float, options: Options, keep_alive: objec
         ]
         has_bids = schema.BID in periods[0]["checksums"]
         sold = {day.name: compact.sales_file(folder / str(k)) for k, day in enumerate(days)}
+        has_sales = any(path.exists() for path in sold.values())
         log = Log(
-            _in_turn(days, has_bids),
+            in_turn(days, has_bids),
             has_bids,
             _digest(periods),
             tuple(index.get("assumptions", [f"{folder} {_CONVERTED_EARLIER}"])),
             dict(index.get("columns", {})),
             tuple(index.get("unread", ())),
-            {n: functools.partial(_sales, p, keep_alive) for n, p in sold.items() if p.exists()},
+            {n: functools.partial(_sales, p, keep_alive) for n, p in sold.items() if has_sales},
             has_quality=schema.QUALITY in periods[0]["checksums"],
             hours=_hours(index),
             digest_without_rules=_digest(periods, schema.RULES),
         )
-        return spanning(
-            log, options if options.period_days > 1 else Options(**index.get("spans", {}))
-        )
+        return spanning(log, *_span(index.get("spans", {}), options))
     except InputError:
         raise
     except (LookupError, TypeError, ValueError) as error:
@@ -211,7 +121,7 @@ def _open_converted(folder: Path, budget_scale: float, options: Options) -> Log:
             f"{folder} was converted to the {stored} layout; convert the log again for another"
         )
     heeded = ["layout", "outcomes", "spent_bids", "period_days"]
-    heeded += ["changed_terms"] * (options.period_days > 1)
+    heeded += ["changed_terms"] * (log.period_days > 1)
     plain = Options(**{name: getattr(options, name) for name in heeded})
     if options.campaigns is not None or options != plain:
         ignored = (

@@ -71,9 +71,8 @@ def _observe(
     for members, spread, lots in _layers(cleared.lots, len(context.budgets), count):
         won = of_winner(members, winner) > 0
         holders = holders_of(jnp.where(won, winner, -1), cleared.lots.advertisers)
-        own = Cleared(
-            lots, spread(cleared.bids), spread(cleared.active), Outcome(holders, won * price)
-        )
+        bids, active = spread((cleared.bids, cleared.active))
+        own = Cleared(lots, bids, active, Outcome(holders, won * price))
         state = observe(params, state, context, own)
     return state
 

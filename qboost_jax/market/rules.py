@@ -150,10 +150,9 @@ class Market(Node):
             if declared := field.metadata.get("setting"):
                 own, to = getattr(self, field.name), field.metadata["to"]
                 words = (word for word in declared.choices if to(word) == own)
+                number = np.asarray(declared.default if own is None else own)[()]
                 # Through text, so that 0.9 does not become its float32 neighbour.
-                text = next(words, None) or str(
-                    np.asarray(declared.default if own is None else own)[()]
-                )
+                text = next(words, None) or str(number)
                 found[declared.name or field.name] = declared.of_type(text)
         return found
 

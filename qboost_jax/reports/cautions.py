@@ -52,9 +52,8 @@ def _ranks_by_simulated_quality(results: Mapping[str, Any]) -> bool:
     config = results["config"]
     if not results.get("has_bids") or results["quality_is_logged"]:
         return False
-    return any(map(float, config.get("xis") or [config["xi"]])) and not config["baseline"].endswith(
-        "_v"
-    )
+    has_weight = any(map(float, config.get("xis") or [config["xi"]]))
+    return has_weight and not config["baseline"].endswith("_v")
 
 
 def _warnings(results: Mapping[str, Any]) -> Iterator[str]:
@@ -81,13 +80,9 @@ def _warnings(results: Mapping[str, Any]) -> Iterator[str]:
 
 def _notes(results: Mapping[str, Any]) -> Iterator[str]:
     if REACTING in results:
-        yield (
-            f"logged bids do not react to a boost. The `{REACTING}` rows start from them and do"
-        ) + (
-            ""
-            if realism_views.warning(results)
-            else ", so they are nearer to what a platform would see"
-        )
+        said = f"logged bids do not react to a boost. The `{REACTING}` rows start from them and do"
+        is_near = not realism_views.warning(results)
+        yield said + ", so they are nearer to what a platform would see" * is_near
     rows = results.get("methods", {}).values()
     if caveats := sorted({caveat for row in rows for caveat in row["eta_caveats"]}):
         yield f"eta={results['config']['eta']:g} is not a guarantee here: {'; '.join(caveats)}"

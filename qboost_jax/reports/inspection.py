@@ -12,7 +12,7 @@ from qboost_jax.evaluation.platform.rule_search import Finding
 from qboost_jax.evaluation.platform.spend import NEARLY_SPENT
 from qboost_jax.evaluation.platform.survey import Survey
 from qboost_jax.logs import headings, schema
-from qboost_jax.logs.reader import Log
+from qboost_jax.logs.log import Log
 from qboost_jax.reports import rule_views
 from qboost_jax.reports.prose import counted
 from qboost_jax.reports.tables import Table, percent
@@ -140,10 +140,8 @@ def text(seen: Inspection, written: Path | None) -> str:
     parts += ("\n".join([h, *(_wrapped(x, "- ") for x in xs)]) for h, xs in lists.items() if xs)
     said = [_without_replay(log)]
     if found:
-        title = (
-            f"Replay of {counted(found.requests, 'request')} with {counted(found.sales, 'sale')}"
-        )
-        parts.append(f"{title}:\n{rule_views.table(found).plain()}")
+        sizes = f"{counted(found.requests, 'request')} with {counted(found.sales, 'sale')}"
+        parts.append(f"Replay of {sizes}:\n{rule_views.table(found).plain()}")
         said = list(rule_views.sentences(log, found, seen.exposure))
     paragraphs = (" ".join(sentences) for sentences in (said, _next_steps(seen, written)))
     return "\n\n".join([*parts, *map(_wrapped, filter(None, paragraphs))])

@@ -3,10 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from matplotlib.figure import Figure
 
-from qboost_jax.evaluation.platform.realism import LIMITS
+from qboost_jax.evaluation.platform.realism import LIMITS, SIDES
 from qboost_jax.reports import plots
 from qboost_jax.reports.page import Findings
 from qboost_jax.reports.prose import listed, share
@@ -22,7 +21,7 @@ NOTE = (
 
 
 def _gaps(check: Mapping[str, Any]) -> dict[str, str]:
-    logged, simulated = (share(check["binding"][side]) for side in ("logged", "simulated"))
+    logged, simulated = (share(check["binding"][side]) for side in SIDES)
     return {
         "revenue": f"earns {share(1 + check['revenue']['gap'])} of the logged revenue",
         "campaigns": f"is {share(check['campaigns']['gap'])} off in spend by campaign",
@@ -55,52 +54,36 @@ def put_first(results: Mapping[str, Any], findings: Findings) -> Findings:
             "platform's, such as --bidders=throttled or your own."
         )
     else:
-        said.append(
-            "That is near. It shows that they fit today's auction, not how they would change."
-        )
+        said.append("That is near, though it does not show how they would answer a boost.")
     return Findings(headline, {HEADING: said, **findings.sections})
 
 
 def table(check: Mapping[str, Any]) -> Table:
-    revenue, binding = check["revenue"], check["binding"]
     cells = {
-        "revenue": ["revenue", amount(revenue["logged"]), amount(revenue["simulated"])],
+        "revenue": ["revenue", *(amount(check["revenue"][x]) for x in SIDES)],
         "campaigns": ["spend by campaign", "", ""],
         "hours": ["spend by hour", "", ""],
-        "binding": [
-            "budgets that bind %",
-            *(percent(binding[x], digits=1) for x in ("logged", "simulated")),
-        ],
+        "binding": ["budgets that bind %", *(f"{100 * check['binding'][x]:.1f}" for x in SIDES)],
     }
     rows = [
         [*own, percent(check[name]["gap"], digits=1), "far" if name in check["far"] else "near"]
         for name, own in cells.items()
     ]
-    return Table(
-        ["simulator check", "logged", f"with {check['bidders']} bidders", "off by %", ""], rows
-    )
+    played = f"with {check['bidders']} bidders"
+    return Table(["simulator check", "logged", played, "off by %", ""], rows)
 
 
 def plot(check: Mapping[str, Any]) -> Figure:
     figure, (by_campaign, by_hour) = plots.panels(1, 2, (5.4, 4.2))
-    colour, played = plots.style("qboost")["color"], f"{plots.label(check['bidders'])} bidders"
-    logged, simulated = (check["campaigns"][side] for side in ("logged", "simulated"))
+    grey, blue = (plots.style(name)["color"] for name in ("no_boost", "qboost"))
+    names = ("in the log", f"with {plots.label(check['bidders'])} bidders")
+    logged, simulated = (check["campaigns"][side] for side in SIDES)
     top = max(*logged, *simulated)
-    by_campaign.plot([0, top], [0, top], color="#888888", lw=1, label="the same")
-    by_campaign.plot(logged, simulated, "o", color=colour, ms=4, alpha=0.7, label="a campaign")
-    by_campaign.set(title="Spend by campaign", xlabel="in the log", ylabel=f"with {played}")
-    hours = np.arange(len(check["hours"]["logged"]) + 1)
-    by_hour.stairs(
-        check["hours"]["logged"], hours, baseline=None, color="#444444", lw=1.5, label="in the log"
-    )
-    by_hour.stairs(
-        check["hours"]["simulated"],
-        hours,
-        baseline=None,
-        color=colour,
-        lw=1.5,
-        label=f"with {played}",
-    )
+    by_campaign.plot([0, top], [0, top], color=grey, lw=1, label="the same")
+    by_campaign.plot(logged, simulated, "o", color=blue, ms=4, alpha=0.7, label="a campaign")
+    by_campaign.set(title="Spend by campaign", xlabel=names[0], ylabel=names[1])
+    for side, colour, name in zip(SIDES, (grey, blue), names, strict=True):
+        by_hour.stairs(check["hours"][side], baseline=None, color=colour, lw=1.5, label=name)
     by_hour.set(title="Spend by hour", xlabel="hour of the period", ylabel="spend", ylim=(0, None))
     for axes in (by_campaign, by_hour):
         axes.legend()

@@ -7,8 +7,8 @@ from qboost_jax.evaluation.platform.exposure import Exposure
 from qboost_jax.evaluation.platform.replay import ADDED, FOUND, IGNORED, NEAR, Rule
 from qboost_jax.evaluation.platform.rule_search import Finding
 from qboost_jax.logs import schema
+from qboost_jax.logs.log import Log
 from qboost_jax.logs.notes import few
-from qboost_jax.logs.reader import Log
 from qboost_jax.reports.prose import counted, listed
 from qboost_jax.reports.tables import Table, percent
 

@@ -119,18 +119,9 @@ class Policy:
     def _start(
         self, budgets: jax.Array, cpas: jax.Array, news: News, sparsity: Sparsity | None
     ) -> ServingState:
-        money_units, scale = (
-            self.settings["value_units"] == "money",
-            self.settings.get("rank_scale"),
-        )
-        context = before_the_day(
-            budgets,
-            cpas,
-            self.settings["ticks"],
-            money_units,
-            sparsity,
-            scale and jnp.float32(scale),
-        )
+        ticks, money_units = self.settings["ticks"], self.settings["value_units"] == "money"
+        scale = jax.tree.map(jnp.float32, self.settings.get("rank_scale"))
+        context = before_the_day(budgets, cpas, ticks, money_units, sparsity, scale)
         method = self.method
         return self._next(ServingState(context, method.init(method.params, context)), news)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qboost_jax.evaluation.platform.spend import NEARLY_SPENT
-from qboost_jax.logs.reader import Log, Winners
+from qboost_jax.logs.log import Log, Winners
 from qboost_jax.market.traffic import Day, Requests, RuleColumns
 
 #: A log with more is thinned.
@@ -46,11 +46,8 @@ def _sampled(day: Day, stride: int, width: int) -> Iterator[tuple]:
             inside = np.arange(width) < tick.lengths[chosen, None]
             starts = (tick.lengths.cumsum() - tick.lengths)[chosen, None]
             rows = np.where(inside, starts + np.arange(width), -1)
-            who = np.append(tick.advertisers, -1)[rows]
-            yield (
-                who,
-                *jax.tree.map(lambda x, at=rows: np.append(x, np.float32("nan"))[at], amounts),
-            )
+            listed = jax.tree.map(lambda x, at=rows: np.append(x, np.float32("nan"))[at], amounts)
+            yield np.append(tick.advertisers, -1)[rows], *listed
         else:
             who = np.broadcast_to(np.arange(width), (len(chosen), width))
             yield who, *jax.tree.map(lambda x, at=chosen: x[at], amounts)

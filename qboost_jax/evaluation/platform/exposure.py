@@ -8,7 +8,7 @@ from scipy import optimize, sparse
 from qboost_jax.auction.formats import usual_weights
 from qboost_jax.evaluation.platform.rule_search import Finding
 from qboost_jax.evaluation.platform.spend import places
-from qboost_jax.logs.reader import Log
+from qboost_jax.logs.log import Log
 
 _LEAST_WEIGHT = 0.001
 _AS_USUAL = 0.03

@@ -7,7 +7,7 @@ import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.evaluation.platform.spend import NEARLY_SPENT, charges
-from qboost_jax.logs.reader import Log
+from qboost_jax.logs.log import Log
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Layout, pack
 from qboost_jax.market.cells import to_host
@@ -18,7 +18,7 @@ from qboost_jax.market.traffic import Day
 #: The gaps above which the simulator is far from the log.
 LIMITS = {"revenue": 0.1, "campaigns": 0.25, "hours": 0.25, "binding": 0.2}
 _MOST_LISTED = 1000  # Campaigns; the largest.
-_SIDES = ("logged", "simulated")
+SIDES = ("logged", "simulated")
 
 
 def _logged(log: Log, day: Day, market: Market) -> tuple[np.ndarray, np.ndarray]:
@@ -67,7 +67,7 @@ def simulator_check(
     }
     return {
         **{
-            name: dict(zip(_SIDES, x.tolist(), strict=True)) | {"gap": float(gaps[name])}
+            name: dict(zip(SIDES, x.tolist(), strict=True)) | {"gap": float(gaps[name])}
             for name, x in both.items()
         },
         "names": [days[0].advertisers.names[i] for i in largest],

@@ -92,19 +92,20 @@ class Ladder:
     Attributes are `[requests, slots]`, with as many slots as the rule or the log has.
 
     Attributes:
-      filled: the rule sells that slot.
+      filled, logged, same: the rule sells that slot; the log does; both, to one ad.
       rivals: the score in the next place, or -inf.
       costs: logged in that slot: 0 if it was empty, and NaN if the log does not say.
       exposed: likewise, but NaN if it was empty.
+      sold: `[requests, 1]` the slots on sale.
       misordered: how far the scores of the logged winners are from the best, as a share.
     """
 
     def __init__(self, log: Evidence, rule: Rule, lists_free_wins: bool = True) -> None:
         bids, weights = weighted_bids(log, rule)
         added = np.zeros(bids.shape) + (0 if log.quality is None else rule.xi * log.quality)
-        floors = np.fmax(
-            0 if log.rules.floors is None else log.rules.floors, np.float32(rule.floor)
-        )
+        floors = np.full(bids.shape, rule.floor, np.float32)
+        if log.rules.floors is not None:
+            floors = np.fmax(floors, log.rules.floors)
         self.sold = np.full((len(bids), 1), rule.auction.slots)
         if log.rules.slots is not None:
             self.sold = np.fmin(self.sold, np.fmax.reduce(log.rules.slots, axis=1)[:, None])
@@ -113,25 +114,21 @@ class Ladder:
         scores[_spent(log, scores, self.sold)] = -np.inf
 
         count = max(rule.auction.slots, log.won.sum(axis=1).max())
-        self._has_slots = not np.isnan(log.slots[log.won]).any()
-        by_log = log.slots if self._has_slots else -np.nan_to_num(log.costs)
+        has_slots = not np.isnan(log.slots[log.won]).any()
+        by_log = log.slots if has_slots else -np.nan_to_num(log.costs)
         winners = _in_order(np.where(log.won, by_log, np.inf), count)
         lead = np.zeros((len(bids), bids.shape[1] + 1))  # The last column takes the empty slots.
         np.put_along_axis(lead, winners, _TIE * np.arange(count, 0, -1), axis=1)
         keys = -scores * (1 + lead[:, :-1]) - 1e-30 * lead[:, :-1]
-        if not self._has_slots:
+        if not has_slots:
             winners = _in_order(np.where(log.won, np.minimum(keys, 1), np.inf), count)
         holders = _in_order(keys, count + 1)
 
         self.rivals, holders = _at(scores, holders[:, 1:], -np.inf), holders[:, :-1]
         self.filled, self.logged = (holders >= 0) & (np.arange(count) < self.sold), winners >= 0
-        self.same = self.filled & (
-            holders == winners if self._has_slots else _at(log.won, holders) > 0
-        )
-        everywhere = np.broadcast_to(floors, bids.shape)
-        self.bids, self._weights, self._added, self.floors = (
-            _at(x, holders) for x in (bids, weights, added, everywhere)
-        )
+        same = holders == winners if has_slots else _at(log.won, holders) > 0
+        self.same, self.floors = self.filled & same, _at(floors, holders)
+        self.bids, self._weights, self._added = (_at(x, holders) for x in (bids, weights, added))
         self.costs, self.exposed = _at(log.costs, winners), _at(log.exposed, winners, np.nan)
         best, theirs = (self.logged * _at(raw, x) for x in (holders, winners))
         self.misordered = float(np.abs(best - theirs).sum() / (best.sum() or 1))

@@ -1,10 +1,9 @@
 """Finds the rule that gives a log's winners and costs, and says what the log leaves open."""
 
 import dataclasses
-import functools
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,13 +22,14 @@ from qboost_jax.evaluation.platform.replay import (
     weighted_bids,
 )
 from qboost_jax.logs import schema
-from qboost_jax.logs.reader import Log
+from qboost_jax.logs.log import Log
 
 _TRIAL_REQUESTS, _TRIAL_ENTRIES = 2500, 60_000  # Rules are fitted on this much of the sample.
 _KEPT = 8  # Are then judged on all of it.
 _SQUASHES, _MOST_SQUASH = np.linspace(0, 2, 9), 3.0
 _QUALITY_SHARES = np.linspace(-2.5, 1.5, 9)  # log10 of added quality over the weighted bid
 _NUMBERS = ("squash", "xi", "floor", "price_increment")
+_PROMISING = 0.8  # Of the winners. A ranking with fewer is not refined by its prices.
 _STEEPEST = 0.02  # A slot's weight over the one above it. Ever steeper VCG tends to GSP.
 
 
@@ -59,6 +59,13 @@ def _first_of_best(fits: Iterable[Fit]) -> Fit:
     fits = list(fits)
     best = min(fits, key=lambda fit: fit.error)
     return next(fit for fit in fits if _as_good(fit, best))
+
+
+def _lowest(function: Callable[..., float], start: Iterable[float], reach: float) -> np.ndarray:
+    point = np.array(start)
+    simplex = point + reach * np.eye(len(point) + 1, len(point), -1)
+    options = {"initial_simplex": simplex, "xatol": 1e-5, "maxfev": 45 * len(point)}
+    return optimize.minimize(function, point, method="Nelder-Mead", options=options).x
 
 
 def _increment(ladder: Ladder, pricing: str) -> float:
@@ -115,20 +122,19 @@ class _Search:
             if pricing == "vcg" and (weights := _vcg_weights(ladder, rule)):
                 yield rule._replace(auction=Auction(pricing, weights))
 
-    def priced(self, ranking: Rule) -> tuple[list[Fit], float]:
-        """Each pricing with its best floor and increment, and how misordered the ranking is."""
+    def priced(self, ranking: Rule, pricings: Iterable[str] = PRICINGS) -> list[Fit]:
+        """Each pricing with its best floor and increment."""
         slots = ranking.auction.slots
         ladders = {floor: self.ladder(ranking._replace(floor=floor)) for floor in self.floors}
-        fits = [
+        return [
             _first_of_best(
                 ladder.fit(rule)
                 for floor, ladder in ladders.items()
                 for rule in self._prices(ladder, ranking._replace(auction=auction, floor=floor))
             )
-            for auction in (self.format(pricing, slots) for pricing in PRICINGS)
+            for auction in (self.format(pricing, slots) for pricing in pricings)
             if (auction.pricing, slots) != ("vcg", 1)  # That is the second price too.
         ]
-        return fits, min(ladder.misordered for ladder in ladders.values())
 
     def ranked(self, start: Rule) -> Rule:
         """With the squash and the weight of added quality that fit best."""
@@ -145,22 +151,24 @@ class _Search:
             xi = 10 ** min(numbers["xi"], 6) * bids / (np.nansum(self.log.quality) or 1)
             return rule._replace(xi=min(float(xi), 1e6))
 
-        @functools.cache
-        def miss(rule: Rule) -> float:
-            """The second term has a slope where the winners' count has only steps."""
-            fits, misordered = self.priced(rule)
-            return min(fit.error for fit in fits) + misordered**0.5
+        def misordered(point: Iterable[float]) -> float:
+            return min(
+                self.ladder(at(point)._replace(floor=x)).misordered for x in self.floors[-2:]
+            )
 
-        if not axes or miss(start) < 1e-5:
+        if not axes or (known := min(x.error for x in self.priced(start))) < 1e-5:
             return start
-        point = np.array(min(itertools.product(*axes.values()), key=lambda x: miss(at(x))))
-        for reach in (0.25, 0.05):
-            simplex = point + reach * np.eye(len(axes) + 1, len(axes), -1)
-            options = {"initial_simplex": simplex, "xatol": 1e-5, "maxfev": 50 * len(axes)}
-            point = optimize.minimize(
-                lambda x: miss(at(x)), point, method="Nelder-Mead", options=options
-            ).x
-        return min((start, at(point)), key=miss)
+        # The order of the winners leads near the answer cheaply, and their prices pin it down.
+        point = _lowest(misordered, min(itertools.product(*axes.values()), key=misordered), 0.25)
+        best, *_ = fits = sorted(self.priced(at(point)), key=lambda fit: fit.error)
+        pricings = [x.rule.auction.pricing for x in fits if x.error <= 3 * best.error + 0.02]
+
+        def error(point: Iterable[float]) -> float:
+            return min(fit.error for fit in self.priced(at(point), pricings))
+
+        if best.winners > _PROMISING and best.error > 1e-6:
+            point = _lowest(error, point, 0.02 + 1 / len(self.log.won) ** 0.5)
+        return at(point) if error(point) < known else start
 
     def plainest(self, fit: Fit) -> Fit:
         """With each number as it was given, or else in the fewest digits that fit as well."""
@@ -188,7 +196,7 @@ class _Search:
             start = self.given._replace(quality=role, xi=(self.given.xi or 1) * (role == ADDED))
             ranking = self.ranked(start._replace(auction=self.format("gsp", slot_counts[0])))
             for slots in slot_counts:
-                fits += self.priced(ranking._replace(auction=self.format("gsp", slots)))[0]
+                fits += self.priced(ranking._replace(auction=self.format("gsp", slots)))
         return fits
 
     def span(self, best: Fit, name: str, top: float) -> tuple[float, float]:
@@ -241,7 +249,7 @@ def find_rule(log: Log, given: Rule) -> Finding | None:
         return None
     filled = min(int(evidence.won.sum(axis=1).max()), MAX_SLOTS)
     counts = [filled, given.auction.slots, 1, 2, 3, min(filled + 1, MAX_SLOTS)]
-    if most := next(iter(log.days.values())).outline.most_slots:
+    if most := log.outline.most_slots:
         counts = [most]
     # No winner pays under the floor. The second guess allows for a few odd rows.
     paid = np.where(np.isnan(evidence.costs), evidence.bids, evidence.costs)[evidence.won]

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from qboost_jax.logs.reader import Winners
+from qboost_jax.logs.log import Winners
 
 #: A platform paces to just under a budget, so one that is this far spent binds.
 NEARLY_SPENT = 0.95
@@ -13,10 +13,8 @@ NEARLY_SPENT = 0.95
 def places(sold: Winners) -> np.ndarray:
     """Each sale's place in its request, from 0: by its slot, or else by its cost."""
     order = np.lexsort((-sold.costs, sold.slots, sold.impressions))
-    found = np.empty(len(order), int)
-    found[order] = np.arange(len(order)) - sold.impressions[order].searchsorted(
-        sold.impressions[order]
-    )
+    requests, found = sold.impressions[order], np.empty(len(order), int)
+    found[order] = np.arange(len(order)) - requests.searchsorted(requests)
     return found
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from qboost_jax.auction.candidate_budgets import NEVER
 from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.evaluation.platform.spend import NEARLY_SPENT, charges
-from qboost_jax.logs.reader import Log
+from qboost_jax.logs.log import Log
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Layout, stream
 from qboost_jax.market.day import run_day
