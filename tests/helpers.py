@@ -40,7 +40,7 @@ def days(numbers):
 
 
 def market(bidder=None, **settings):
-    return qb.make_market(bidder or cpa(), **settings)
+    return qb.make_market(bidder or cpa(), **settings).with_whole_books()
 
 
 def with_ticks(original, ticks):

@@ -12,12 +12,15 @@ import pytest
 
 import qboost_jax as qb
 from qboost_jax.boosts import network
+from qboost_jax.boosts.dual import Descent, dual
+from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.learning import sparse_backward
 from qboost_jax.market import blocks
 from qboost_jax.market.accounts import accounts
-from qboost_jax.market.day import run_day
+from qboost_jax.market.day import run_day, settle_day
 from qboost_jax.market.hindsight import hindsight
 from qboost_jax.market.traffic import Tick
+from qboost_jax.storage.populations import make_populations
 from qboost_jax.support import draws, threads, tuning
 
 
@@ -61,17 +64,58 @@ def test_the_networks_own_derivatives_are_those_of_autodiff():
         np.testing.assert_allclose(got, expected, rtol=1e-4, atol=1e-5)
 
 
-def test_matches_drawn_beforehand_are_those_drawn_in_play():
-    day, method = helpers.day(), qb.baseline("uniform")
-    packed = blocks.pack(day)
-    won = []
-    for seed in (0, 1):
-        market = helpers.market(seed=seed)
+@pytest.mark.parametrize(
+    "day", [helpers.day(), qb.marketplace_day(0, 2000, 300)], ids=["dense", "lists"]
+)
+def test_what_is_drawn_beforehand_is_what_is_drawn_in_play(day):
+    method, packed, won = qb.baseline("uniform"), blocks.pack(day), set()
+    for seed, noise in ((0, 0.1), (1, 0.1), (0, 0.3)):
+        market = helpers.market(seed=seed, value_noise=noise, value_units="money")
         before, during = (run_day(market, method, x).state for x in (packed, blocks.stream(day)))
         np.testing.assert_array_equal(before.history.wins, during.history.wins)
-        np.testing.assert_allclose(before.history.quality, during.history.quality, rtol=1e-6)
-        won.append(before.history.quality.sum())
-    assert set(packed.drawn.known) == {0, 1} and won[0] != won[1]
+        for name in ("quality", "estimated_conversions"):
+            np.testing.assert_allclose(*(getattr(x.history, name) for x in (before, during)), 1e-6)
+        won.add(float(before.history.estimated_conversions.sum()))
+    assert (len(packed.drawn.known), len(won)) == (5, 3)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("auction", [qb.Auction(), qb.Auction("vcg", helpers.WEIGHTS)], ids=str)
+def test_the_quick_loop_books_what_the_plain_one_does(auction):
+    """With budgets that run out, throttling, noise and moving scores."""
+    day, method = blocks.pack(helpers.day()), dual(Descent(jnp.linspace(0, 1, 5)), RampKnobs())
+    bidders = qb.make_bidders("throttled,cpa", helpers.day(0))
+    market = helpers.market(bidders, value_units="money", value_noise=0.1, auction=auction)
+    assert method.is_light
+    quick, plain = (run_day(market, method, day, keep_sales=x).state for x in (False, True))
+    assert (plain.live.cutoffs == 0).sum() > 5
+    for name, expected in vars(plain.history).items():
+        np.testing.assert_allclose(getattr(quick.history, name), expected, 1e-4, 1e-6, err_msg=name)
+
+
+def test_details_that_nobody_reads_change_nothing_and_are_left_out():
+    day, names = (
+        blocks.pack(helpers.day()),
+        ("paced", "best_response", "iql", "shading", "throttled"),
+    )
+    populations = make_populations(names, helpers.day(0))
+    skipped = {}
+    for name, method, scores in (
+        *((name, "uniform", "static") for name in names),
+        ("paced", "uniform_c", "static"),
+        ("paced", "uniform", "paper"),
+    ):
+        lean = qb.make_market(populations[name], quality_dynamics=scores, value_units="money")
+        own, whole = (
+            vars(settle_day(market, qb.baseline(method), day).state.history)
+            for market in (lean, lean.with_whole_books())
+        )
+        differing = {field for field in own if not np.array_equal(own[field], whole[field])}
+        assert not any(own[field].any() for field in differing)
+        skipped[name, method, scores] = differing
+    assert skipped["paced", "uniform", "static"] >= {"wins", "reach", "bids", "gamma"}
+    assert not skipped["iql", "uniform", "static"]
+    assert "gamma" not in skipped["paced", "uniform_c", "static"]
 
 
 @pytest.mark.parametrize("budget_factor", [1, 0.002])

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from qboost_jax.auction.clearing import Outcome, clear, per_advertiser
 from qboost_jax.auction.formats import SECOND_PRICE, Auction
 from qboost_jax.auction.offers import Ramp
+from qboost_jax.auction.running_sums import is_last, owed_so_far, split
 
 #: Of a budget. In float32, ten prices of 0.1 come to more than 1.
 ROUNDING = 2.0**-21
@@ -35,16 +36,6 @@ def payable(budgets: jax.Array, spent: Total) -> jax.Array:
     return spent.left_of(budgets) + ROUNDING * budgets
 
 
-def split(costs: jax.Array) -> jax.Array:
-    """Two parts along a new last axis, whose separate sums add up to a sum without drift.
-
-    The first lie on a grid so coarse that their float32 sums are exact, and the second are tiny.
-    """
-    large = 2 * costs.sum()
-    coarse = (costs + large) - large
-    return jnp.stack([coarse, costs - coarse], axis=-1)
-
-
 class Clearing(NamedTuple):
     """The result of clearing within budgets."""
 
@@ -52,6 +43,39 @@ class Clearing(NamedTuple):
     spend: jax.Array  # [advertisers]
     cutoff: jax.Array  # [advertisers] first impression sat out; `impressions` if none
     exact_spend: jax.Array  # [advertisers] `spend`, but rounded once and not at every sale
+
+
+def charged(
+    bids: jax.Array,
+    quality: jax.Array,
+    boosts: jax.Array,
+    reserves: jax.Array,
+    active: jax.Array,
+    auction: Auction,
+    ramp: Ramp | None,
+) -> tuple[Outcome, jax.Array, jax.Array]:
+    """`clear`, with each advertiser's `spend` and `exact_spend`."""
+    outcome = clear(bids, quality, boosts, reserves, active, auction, ramp)
+    cost = auction.exposure * outcome.price
+    amounts = jnp.concatenate([cost[..., None], split(cost)], axis=-1)
+    spend, coarse, fine = per_advertiser(amounts, outcome.winner, len(bids)).T
+    return outcome, spend, coarse + fine
+
+
+def first_default(
+    outcome: Outcome, exact_spend: jax.Array, remaining: jax.Array, auction: Auction
+) -> tuple[jax.Array, jax.Array]:
+    """The winner and the impression of the earliest sale that cannot be paid. There must be one."""
+    # Sales in the order they are charged: by impression, then top slot first.
+    winner = outcome.winner.T.ravel()
+    cost = (auction.exposure * outcome.price).T.ravel()
+    sale, payer = jnp.arange(cost.size), jnp.where(cost > 0, winner, -1)
+    unpayable = owed_so_far(payer, sale, cost) > remaining[payer]
+    # The two orders of summing can round apart; then the last paid sale is the one too many.
+    unpayable |= is_last(payer, sale)
+    unpayable &= (payer >= 0) & (exact_spend > remaining)[payer]
+    first = jnp.where(unpayable, sale, cost.size).min()
+    return winner[first], first // auction.slots
 
 
 def clear_within_budgets(
@@ -76,26 +100,12 @@ def clear_within_budgets(
 
     def attempt(cutoff: jax.Array) -> Clearing:
         still_in = active & (position < cutoff[:, None])
-        outcome = clear(bids, quality, boosts, reserves, still_in, auction, ramp)
-        cost = auction.exposure * outcome.price
-        amounts = jnp.concatenate([cost[..., None], split(cost)], axis=-1)
-        spend, coarse, fine = per_advertiser(amounts, outcome.winner, advertisers).T
-        return Clearing(outcome, spend, cutoff, coarse + fine)
+        outcome, spend, exact = charged(bids, quality, boosts, reserves, still_in, auction, ramp)
+        return Clearing(outcome, spend, cutoff, exact)
 
     def drop_first_defaulter(last: Clearing) -> Clearing:
-        # Sales in the order they are charged: by impression, then top slot first.
-        winner = last.outcome.winner.T.ravel()
-        cost = (auction.exposure * last.outcome.price).T.ravel()
-        own = winner == jnp.arange(advertisers)[:, None]
-        owed = jnp.where(own, cost, 0)
-        running = sum(jnp.cumsum(jnp.where(own, part, 0), axis=1) for part in split(cost).T)
-        sale = jnp.arange(cost.size)
-        # The two orders of summing can round apart; then the last paid sale is the one too many.
-        last_paid = jnp.where(owed > 0, sale, 0).max(axis=1, keepdims=True)
-        unpayable = (owed > 0) & ((running > remaining[:, None]) | (sale == last_paid))
-        unpayable &= (last.exact_spend > remaining)[:, None]
-        first = jnp.where(unpayable, sale, cost.size).min()
-        return attempt(last.cutoff.at[winner[first]].set(first // auction.slots))
+        defaulter, at = first_default(last.outcome, last.exact_spend, remaining, auction)
+        return attempt(last.cutoff.at[defaulter].set(at))
 
     return jax.lax.while_loop(
         lambda clearing: jnp.any(clearing.exact_spend > remaining),

@@ -6,9 +6,17 @@ Comparing all sales with each other is fastest for a few, and sorting them for m
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.auction.budgets import split
-
 _MOST_COMPARED = 1024
+
+
+def split(costs: jax.Array) -> jax.Array:
+    """Two parts along a new last axis, whose separate sums add up to a sum without drift.
+
+    The first lie on a grid so coarse that their float32 sums are exact, and the second are tiny.
+    """
+    large = 2 * costs.sum()
+    coarse = (costs + large) - large
+    return jnp.stack([coarse, costs - coarse], axis=-1)
 
 
 def owed_so_far(payer: jax.Array, turn: jax.Array, cost: jax.Array) -> jax.Array:

@@ -1,7 +1,7 @@
 """What a bidder sees and returns."""
 
-from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 from flax import struct
@@ -72,10 +72,41 @@ class View(Node):
         return self.history.impressions.shape[0]
 
 
+F = TypeVar("F", bound=Callable)
 InitFn: TypeAlias = Callable[[Tree, View], Tree]
 StepFn: TypeAlias = Callable[[Tree, Tree, View], tuple[Tree, jax.Array]]
 ReviseFn: TypeAlias = Callable[[Tree, View], tuple[Tree, jax.Array]]
 ChancesFn: TypeAlias = Callable[[Tree, Tree, View], jax.Array]
+
+
+#: Details of the `Ledger`: `wins`, `conversions` and `score_change`; `reach`; the rest on bids.
+USERS, REACH, BIDS = "users", "reach", "bids"
+
+
+def reads(
+    *details: str, members: Callable[[Tree], Iterable] = lambda params: ()
+) -> Callable[[F], F]:
+    """Marks a bidder's function with the details that it reads. An unmarked one gets them all.
+
+    `members` gives, from the params, any bidders that it calls, each with whether it is in use.
+    """
+
+    def mark(function: F) -> F:
+        function.reads = details, members  # type: ignore[attr-defined]
+        return function
+
+    return mark
+
+
+def reads_of(bidder: "Bidder", detail: str) -> jax.Array | bool:
+    """Whether any of the bidder's functions reads that detail."""
+    found: jax.Array | bool = False
+    for function in filter(None, (bidder.step, bidder.revise, bidder.chances)):
+        details, members = getattr(function, "reads", ((detail,), lambda params: ()))
+        found |= detail in details
+        for member, is_used in members(bidder.params):
+            found |= is_used & reads_of(member, detail)
+    return found
 
 
 def no_state(params: Tree, view: View) -> tuple[()]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.bidders.base import Bidder, View, no_state
+from qboost_jax.bidders.base import REACH, Bidder, View, no_state, reads
 from qboost_jax.support.pytrees import Tree
 
 _LOG_RANGE = 4.6  # Multipliers stay between 1/100 and 100 times the CPA.
@@ -21,10 +21,12 @@ class Response(NamedTuple):
     direction: jax.Array  # of the last move: -1, 0 or 1
 
 
+@reads()
 def _step(params: Response, state: Tree, view: View) -> tuple[Tree, jax.Array]:
     return state, view.cpas * jnp.exp(params.level)
 
 
+@reads(REACH)
 def _revise(params: Response, view: View) -> tuple[Response, jax.Array]:
     """Steps up while both limits are slack and down when one is broken.
 

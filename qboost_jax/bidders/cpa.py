@@ -2,10 +2,11 @@
 
 import jax
 
-from qboost_jax.bidders.base import Bidder, View, no_state
+from qboost_jax.bidders.base import Bidder, View, no_state, reads
 from qboost_jax.support.pytrees import Tree
 
 
+@reads()
 def _step(params: Tree, state: Tree, view: View) -> tuple[Tree, jax.Array]:
     return state, view.cpas
 

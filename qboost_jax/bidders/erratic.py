@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.bidders.base import Bidder, View, reads
 from qboost_jax.support import draws
 from qboost_jax.support.pytrees import Tree
 
@@ -19,6 +19,7 @@ def _init(params: Tree, view: View) -> jax.Array:
     return _MEAN + _BY_ADVERTISER * _normals(view, 0)
 
 
+@reads()
 def _step(params: Tree, level: jax.Array, view: View) -> tuple[jax.Array, jax.Array]:
     return level, view.cpas * jnp.exp(level + _BY_TICK * _normals(view, 1 + view.tick))
 

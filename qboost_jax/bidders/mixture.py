@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.bidders.base import Bidder, View, reads
 from qboost_jax.errors import InputError
 from qboost_jax.support.pytrees import Tree, as_arrays
 
@@ -34,10 +34,15 @@ class Members(NamedTuple):
     choice: jax.Array  # [advertisers] index into `bidders`
 
 
+def _in_use(members: Members) -> list[tuple[Bidder, jax.Array]]:
+    return [(bidder, (members.choice == k).any()) for k, bidder in enumerate(members.bidders)]
+
+
 def _init(members: Members, view: View) -> tuple[Tree, ...]:
     return tuple(as_arrays(bidder.init(bidder.params, view)) for bidder in members.bidders)
 
 
+@reads(members=_in_use)
 def _step(members: Members, states: Tree, view: View) -> tuple[Tree, jax.Array]:
     multipliers, new_states = jnp.zeros_like(view.cpas), []
     for index, (bidder, state) in enumerate(zip(members.bidders, states, strict=True)):
@@ -54,6 +59,7 @@ def _step(members: Members, states: Tree, view: View) -> tuple[Tree, jax.Array]:
     return tuple(new_states), multipliers
 
 
+@reads()
 def _chances(members: Members, states: Tree, view: View) -> jax.Array:
     chances = jnp.ones_like(view.cpas)
     for index, (bidder, state) in enumerate(zip(members.bidders, states, strict=True)):
@@ -63,6 +69,7 @@ def _chances(members: Members, states: Tree, view: View) -> jax.Array:
     return chances
 
 
+@reads()
 def _revise(members: Members, view: View) -> tuple[Members, jax.Array]:
     bidders, movement = [], jnp.zeros_like(view.cpas)
     for index, bidder in enumerate(members.bidders):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax.bidders.base import Bidder, View, no_state
+from qboost_jax.bidders.base import Bidder, View, no_state, reads
 from qboost_jax.support.pytrees import Tree
 
 _BINS = 512
@@ -60,6 +60,7 @@ def price_table(
     )
 
 
+@reads()
 def _step(table: PriceTable, state: Tree, view: View) -> tuple[Tree, jax.Array]:
     costs = table.costs[view.tick * len(table.costs) // view.ticks]
     money = view.remaining if table.reach is None else view.remaining / table.reach

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.bidders.base import Bidder, View, reads
 
 _TINY = 1e-20
 _LOWEST, _HIGHEST = -4.6, 1.6  # From a hundredth of the CPA to five times it.
@@ -60,6 +60,7 @@ def _init(params: PacedParams, view: View) -> Pace:
     return Pace(_start(view), jnp.zeros_like(view.budgets))
 
 
+@reads()
 def _step(params: PacedParams, last: Pace, view: View) -> tuple[Pace, jax.Array]:
     gone, after = gone_around(params.gone, view)
     history, budgets = view.history, jnp.clip(view.budgets, _TINY, 1e15)

@@ -3,7 +3,7 @@
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.bidders.base import Bidder, View, reads
 from qboost_jax.support.pytrees import Tree
 
 _START = 15.0
@@ -14,6 +14,7 @@ def _init(rate: Tree, view: View) -> jax.Array:
     return jnp.full_like(view.budgets, _START if rate is None else _START * rate)
 
 
+@reads()
 def _step(params: Tree, alpha: jax.Array, view: View) -> tuple[jax.Array, jax.Array]:
     projected = view.history.spend[view.tick - 1] * (view.ticks - view.tick)
     too_slow, too_fast = projected < 0.7 * view.remaining, projected > 1.1 * view.remaining

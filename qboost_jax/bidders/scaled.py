@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.bidders.base import Bidder, View, reads
 from qboost_jax.errors import InputError
 from qboost_jax.support.pytrees import Tree
 
@@ -19,11 +19,13 @@ def _init(params: _Scaled, view: View) -> Tree:
     return params.bidder.init(params.bidder.params, view)
 
 
+@reads(members=lambda params: [(params.bidder, True)])
 def _step(params: _Scaled, state: Tree, view: View) -> tuple[Tree, jax.Array]:
     state, multipliers = params.bidder.step(params.bidder.params, state, view)
     return state, params.factor * multipliers
 
 
+@reads()
 def _chances(params: _Scaled, state: Tree, view: View) -> jax.Array:
     assert params.bidder.chances is not None
     return params.bidder.chances(params.bidder.params, state, view)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.bidders.base import Bidder, View, no_state
+from qboost_jax.bidders.base import Bidder, View, no_state, reads
 from qboost_jax.support import draws
 from qboost_jax.support.pytrees import Tree
 
@@ -46,6 +46,7 @@ def _probe(search: Search) -> jax.Array:
     return jnp.clip(search.step / 2, *_PROBES) * _side(search)
 
 
+@reads()
 def _step(search: Search, state: Tree, view: View) -> tuple[Tree, jax.Array]:
     return state, view.cpas * jnp.exp(search.level + _probe(search))
 
@@ -77,6 +78,7 @@ def _moved(search: Search, profit: jax.Array) -> Search:
     return search._replace(level=level, step=step, direction=direction)
 
 
+@reads()
 def _revise(search: Search, view: View) -> tuple[Search, jax.Array]:
     profit, trying = _profit(search, view), search.trial < TRIALS
     search = jax.lax.cond(search.trial % 2 == 1, _moved, lambda s, _: s, search, profit)

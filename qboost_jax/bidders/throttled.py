@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.bidders.base import Bidder, View, reads
 from qboost_jax.bidders.paced import gone_around, traffic_gone
 
 _MEMORY = 0.7  # What a tick's evidence still counts for in the next.
@@ -26,6 +26,7 @@ def _init(gone: jax.Array, view: View) -> Throttle:
     return Throttle(*[jnp.zeros_like(view.budgets)] * 3)
 
 
+@reads()
 def _step(gone: jax.Array, last: Throttle, view: View) -> tuple[Throttle, jax.Array]:
     before, after = gone_around(gone, view)
     spend = _MEMORY * last.spend + view.history.spend[view.tick - 1]
@@ -37,6 +38,7 @@ def _step(gone: jax.Array, last: Throttle, view: View) -> tuple[Throttle, jax.Ar
     return Throttle(spend, entered, chances), level * view.cpas
 
 
+@reads()
 def _chances(gone: jax.Array, state: Throttle, view: View) -> jax.Array:
     return state.chances
 

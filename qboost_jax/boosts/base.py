@@ -86,6 +86,15 @@ def takes_candidates(function: F) -> F:
     return function
 
 
+def light(step: F, reads_c: Callable[[Tree], jax.Array | bool] = lambda params: False) -> F:
+    """Marks a `step` of ours that is cheap to repeat, and is sound if its params are finite.
+
+    `reads_c` says from the method's params whether `context.c` matters to it.
+    """
+    step.reads_c = reads_c  # type: ignore[attr-defined]
+    return takes_candidates(step)
+
+
 def no_state(params: Tree, context: Context) -> tuple[()]:
     """The `init` of a method that remembers nothing."""
     return ()
@@ -121,3 +130,10 @@ class BoostMethod(Node):
     @property
     def takes_candidates(self) -> bool:
         return all(getattr(f, "takes_candidates", False) for f in (self.step, self.observe))
+
+    @property
+    def is_light(self) -> bool:
+        """Whether `market.quick` may play it."""
+        planning = (self.begin_tick, self.end_tick)
+        is_ours = all(f is _keep or f.__module__.startswith("qboost_jax.") for f in planning)
+        return hasattr(self.step, "reads_c") and self.observe is _keep and is_ours

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.auction.offers import AnyOffer
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, takes_candidates
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, light
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.ramp import RampKnobs
@@ -80,7 +80,7 @@ def _begin_tick(params: DualParams, state: Pacing, context: Context) -> Pacing:
     return descend(params.descent, state, context)
 
 
-@takes_candidates
+@light
 def _step(params: DualParams, state: Pacing, context: Context, lots: Lots) -> AnyOffer:
     return params.knobs.budget_aware_offer(lots.of(state.multipliers), context, lots)
 

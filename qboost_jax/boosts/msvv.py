@@ -10,13 +10,13 @@ import math
 import jax.numpy as jnp
 
 from qboost_jax.auction.offers import RampOffer
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, no_state, takes_candidates
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, light, no_state
 from qboost_jax.boosts.context import share_of
 from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.support.pytrees import Tree
 
 
-@takes_candidates
+@light
 def _step(knobs: RampKnobs, state: Tree, context: Context, lots: Lots) -> RampOffer:
     budgets = lots.of(context.budgets)
     unused = jnp.maximum(share_of(budgets - lots.of(context.value_won), budgets), 0)

@@ -2,7 +2,7 @@
 
 from qboost_jax.auction.offers import RampOffer
 from qboost_jax.boosts import qboost_budget
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, takes_candidates
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, light
 from qboost_jax.boosts.qboost_budget import BudgetParams, BudgetState
 
 #: Winners tend to be those whose value was overrated. Counting their value won as this much less
@@ -14,7 +14,7 @@ def begin_tick(params: BudgetParams, state: BudgetState, context: Context) -> Bu
     return qboost_budget.begin_tick(params, state, context.discounted(_OVERRATED))
 
 
-@takes_candidates
+@light
 def step(params: BudgetParams, state: BudgetState, context: Context, lots: Lots) -> RampOffer:
     return params.knobs.budget_aware_offer(lots.of(state.plan.multipliers), context, lots)
 

@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.auction.offers import RampOffer
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, no_state, takes_candidates
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, light, no_state
 from qboost_jax.support.pytrees import Tree
 
 _EASING_RANGE = 0.08  # Of the take, from a firm rule to a fully eased one.
@@ -63,7 +63,7 @@ class RampKnobs(NamedTuple):
         )
 
 
-@takes_candidates
+@light
 def _pay_the_bid(params: Tree, state: Tree, context: Context, lots: Lots) -> RampOffer:
     return RampOffer(0.0, soft_floors=jnp.inf)
 

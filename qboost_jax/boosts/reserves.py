@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, no_state, takes_candidates
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, light, no_state
 from qboost_jax.support.pytrees import Tree
 
 
@@ -23,7 +23,7 @@ class Reserves(NamedTuple):
     flat: jax.Array | float = 0.0
 
 
-@takes_candidates
+@light
 def _step(shares: Reserves, state: Tree, context: Context, lots: Lots) -> Offer:
     values = lots.money_per_value(context) * lots.values
     common = jnp.maximum(shares.request * values.max(axis=0), shares.flat * context.bid_scale)

@@ -1,10 +1,11 @@
 """Boosts that are one multiple of `v + q` for everyone."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, no_state, takes_candidates
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, light, no_state
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.support.pytrees import Tree
 
@@ -14,7 +15,7 @@ class UniformParams(NamedTuple):
     follows_c: bool
 
 
-@takes_candidates
+@functools.partial(light, reads_c=lambda params: params.follows_c)
 def _step(params: UniformParams, state: Tree, context: Context, lots: Lots) -> Offer:
     multiple = jnp.where(params.follows_c, context.c, 1)
     return params.knobs.offer(multiple * (lots.values + lots.quality), context, lots)

@@ -19,7 +19,7 @@ def bidder_scores(market: Market, days: Iterable[Day]) -> dict[str, float]:
     conversions × min(1, CPA limit / CPA)², per advertiser and scaled to a full-size day.
     `multiplier` is the mean of α / CPA while in the market, and `spread` its standard deviation.
     """
-    rows = []
+    rows, market = [], market.with_whole_books()
     for day in map(pack, days):
         run = settle_day(market, no_boost(), day)
         totals, history = accounts(market, day, run), run.state.history

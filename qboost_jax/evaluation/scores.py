@@ -69,12 +69,14 @@ def evaluate(
     keep_sales: bool = False,
     markets: Mapping[str, Market] | None = None,
     optima: Sequence[Memo[Hindsight]] = (),
+    whole_books: bool = True,
 ) -> dict[str, list[DayScore]]:
     """Scores every method on every day, a few days at a time if they fit in memory.
 
     `on_run` is called for each method's day, in order; with `keep_sales`, that run has every sale.
     The methods named in `markets` play there instead; those differ from `market` in their bidders.
-    `optima`, if given, has a `DayScorer`'s for each day.
+    `optima`, if given, has a `DayScorer`'s for each day. Without `whole_books`, the runs that
+    `on_run` gets may lack the details of the ledger that nothing else reads.
     """
     scores: dict[str, list[DayScore]] = {name: [] for name in methods}
     methods = ready(methods)
@@ -87,6 +89,7 @@ def evaluate(
         day = scorer.day
         for name, method in methods.items():
             own = (markets or {}).get(name, market)
+            own = own.with_whole_books() if on_run and whole_books else own
             run = settle_day(own, method, day, keep_sales)
             yield name, as_read_by(method, day), run, scorer.score(name, own, run)
 

@@ -115,7 +115,16 @@ def _compare(
             advance()
 
         markets = dict.fromkeys(again.values(), reacting)
-        scores = evaluate(played, study.market, days, study.layout, on_run, bool(writers), markets)
+        scores = evaluate(
+            played,
+            study.market,
+            days,
+            study.layout,
+            on_run,
+            bool(writers),
+            markets,
+            whole_books=False,
+        )
     # Format 1 lists every advertiser, so the markets that it knew still do.
     is_listed = settings.market == "auctionnet" and all(day.fits_dense for day in days)
     who = days[0].advertisers.names

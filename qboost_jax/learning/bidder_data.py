@@ -58,7 +58,7 @@ def _joined(parts: Iterable[Transitions]) -> Transitions:
 
 def simulated_transitions(market: Market, days: Iterable[Day]) -> Transitions:
     """Plays `days` with exploring bidders."""
-    parts = []
+    parts, market = [], market.with_whole_books()
     for index, day in enumerate(days):
         packed = stream(day)
         bidder = explorer(draws.fold(market.seed_for("learning"), index))
@@ -71,7 +71,7 @@ def simulated_transitions(market: Market, days: Iterable[Day]) -> Transitions:
 
 def logged_transitions(market: Market, days: Iterable[Day]) -> Transitions:
     """Replays a log's own bids through `market`'s auction, without boosts."""
-    replay = market.replace(bidder=logged())
+    replay = market.with_whole_books().replace(bidder=logged())
     return _joined(
         day_transitions(day.terms, run_day(replay, no_boost(), day).state.history)
         for day in map(stream, days)

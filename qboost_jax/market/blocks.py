@@ -128,8 +128,8 @@ class Packed:
     terms: Terms
     blocks: Iterable[Block]
     layout: Layout = DEFAULT_LAYOUT
-    #: The blocks with their matches, by seed; see `drawn.blocks_for`.
-    drawn: Memo[list[Block]] = dataclasses.field(
+    #: The draws that `drawn.blocks_for` keeps.
+    drawn: Memo[list] = dataclasses.field(
         default_factory=Memo, init=False, repr=False, compare=False
     )
 

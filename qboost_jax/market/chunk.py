@@ -1,6 +1,6 @@
 """Boosts, auctions and books one chunk of impressions, in either layout."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from qboost_jax.market.quality import Goods, Place
 from qboost_jax.market.rules import Market
 from qboost_jax.support import draws, pytrees
 from qboost_jax.support.pytrees import Node, Tree
+
+#: New values for some fields of a `Ledger`.
+Booked: TypeAlias = dict[str, jax.Array]
 
 
 class Live(Node):
@@ -62,14 +65,15 @@ def blank_sales(market: Market, block: Block) -> list[Sales]:
     return [blank(*panel.p_values.shape) for panel in block.chunks.panels]
 
 
-class _Offered(NamedTuple):
-    """A panel before its auctions."""
+class Entered(NamedTuple):
+    """A panel as the method is shown it, and the bids that it is not."""
 
     place: Place
     goods: Goods
     errors: jax.Array | None
     lots: Lots
-    auctions: Auctions
+    bids: jax.Array
+    bidding: jax.Array
 
 
 def _enters(market: Market, terms: Terms, place: Place, chances: jax.Array) -> jax.Array:
@@ -82,15 +86,9 @@ def _enters(market: Market, terms: Terms, place: Place, chances: jax.Array) -> j
     return jax.lax.cond((chances < 1).any(), drawn, lambda: jnp.ones_like(jax.eval_shape(drawn)))
 
 
-def _offer(
-    market: Market,
-    method: BoostMethod,
-    terms: Terms,
-    context: Context,
-    live: Live,
-    chunk: Chunk,
-    panel: Panel,
-) -> _Offered:
+def enter(
+    market: Market, method: BoostMethod, terms: Terms, live: Live, chunk: Chunk, panel: Panel
+) -> Entered:
     place = quality.place_of(chunk, panel)
     tally = live.tally
     own = [of_rows(x, panel.advertisers) for x in (terms.cpas, tally.scores, tally.multipliers)]
@@ -100,7 +98,7 @@ def _offer(
         money_per_value = jnp.where(market.money_units, 1, own[0])
     cpas, scores, multipliers = own
     goods = quality.goods(market, terms, place, panel, cpas, scores)
-    errors = estimates.errors(market, terms, place, goods.values.shape)
+    errors = estimates.errors(market, terms, place, panel)
     lots = Lots(
         values=estimates.scaled(goods.values, errors),
         quality=jnp.where(method.uses_quality, goods.quality, 0),
@@ -115,36 +113,52 @@ def _offer(
         chunk_width=sum(each.p_values.shape[1] for each in chunk.panels),
         conditions=market.conditions(panel.rules),
     )
-    offer = method.step(method.params, live.method, context, lots)
-    boosts, reserves, ramp = spelled_out(offer, goods.values.shape)
     bids = multipliers * goods.p_values
     if market.bidder.logged and panel.bids is not None:
         bids = panel.bids
     bidding = goods.present & ~jnp.isnan(bids)
     if live.chances is not None:
         bidding &= _enters(market, terms, place, of_rows(live.chances, panel.advertisers))
-    auctions = Auctions(
-        bids, lots.quality, boosts, reserves, bidding, ramp, panel.advertisers, place.positions,
-        lots.conditions,
+    return Entered(place, goods, errors, lots, bids, bidding)
+
+
+def offer(method: BoostMethod, context: Context, live: Live, entered: Entered) -> Auctions:
+    lots = entered.lots
+    made = method.step(method.params, live.method, context, lots)
+    boosts, reserves, ramp = spelled_out(made, lots.values.shape)
+    return Auctions(
+        entered.bids, lots.quality, boosts, reserves, entered.bidding, ramp, lots.advertisers,
+        entered.place.positions, lots.conditions,
     )  # fmt: skip
-    return _Offered(place, goods, errors, lots, auctions)
+
+
+def limit_of(market: Market, terms: Terms, live: Live) -> jax.Array:
+    """What each advertiser may still be charged."""
+    return jnp.where(market.hard_budgets, live.payable(terms.budgets), jnp.inf)
+
+
+def pay(live: Live, spend: jax.Array, exact_spend: jax.Array) -> Live:
+    """Charges a dense chunk."""
+    return live.replace(
+        spent=live.spent.plus(spend),
+        drift=live.drift + (exact_spend - spend),
+        tally=live.tally.replace(spend=live.tally.spend + spend),
+    )
 
 
 def _clear_dense(
     market: Market, terms: Terms, live: Live, auctions: Auctions
 ) -> tuple[Live, list[Outcome], list[jax.Array]]:
     width, in_market = len(auctions.positions), live.cutoffs == NEVER
-    bidding = auctions.bidding & in_market[:, None]
-    limit = jnp.where(market.hard_budgets, live.payable(terms.budgets), jnp.inf)
+    bidding, auction = (
+        auctions.bidding & in_market[:, None],
+        market.auction.under(auctions.conditions),
+    )
     outcome, spend, cutoff, exact_spend = clear_within_budgets(
-        *auctions[:4], bidding, limit, market.auction.under(auctions.conditions), auctions.ramp
+        *auctions[:4], bidding, limit_of(market, terms, live), auction, auctions.ramp
     )
-    live = live.replace(
-        spent=live.spent.plus(spend),
-        drift=live.drift + (exact_spend - spend),
-        cutoffs=jnp.where(cutoff < width, auctions.positions[0] + cutoff, live.cutoffs),
-        tally=live.tally.replace(spend=live.tally.spend + spend),
-    )
+    cutoffs = jnp.where(cutoff < width, auctions.positions[0] + cutoff, live.cutoffs)
+    live = pay(live, spend, exact_spend).replace(cutoffs=cutoffs)
     return live, [outcome], [bidding & (jnp.arange(width) < cutoff[:, None])]
 
 
@@ -172,6 +186,56 @@ def _clear_candidates(
     return live.replace(spent=spent, cutoffs=cutoffs, tally=tally), outcomes, active
 
 
+def cleared_of(entered: Entered, outcome: Outcome, active: jax.Array) -> Cleared:
+    return Cleared(entered.lots, jnp.where(active, entered.bids, 0), active, outcome)
+
+
+def _added(tally: Ledger, lots: Lots, winner: jax.Array, won: dict[str, jax.Array]) -> Booked:
+    """Those fields of `tally`, plus each winner's `[slots, impressions]` amounts."""
+    if lots.advertisers is not None:
+        winners = holders_of(winner, lots.advertisers)
+        return {name: add_rows(getattr(tally, name), x, winners) for name, x in won.items()}
+    count = len(tally.wins)
+    return {
+        name: getattr(tally, name) + per_advertiser(x, winner, count) for name, x in won.items()
+    }
+
+
+def wins_booked(market: Market, tally: Ledger, entered: Entered, winner: jax.Array) -> Booked:
+    goods, errors, exposure = entered.goods, entered.errors, market.auction.exposure
+    p_values = exposure * of_winner(goods.p_values, winner)
+    errors_won = None if errors is None else of_winner(errors, winner)
+    won = {
+        "expected_conversions": p_values,
+        "estimated_conversions": estimates.scaled(p_values, errors_won),
+        "quality": exposure * of_winner(goods.quality, winner),
+    }
+    return _added(tally, entered.lots, winner, won)
+
+
+def users_booked(tally: Ledger, cleared: Cleared, users: quality.Reactions) -> Booked:
+    won = {
+        "wins": jnp.ones_like(users.score_change),
+        "conversions": users.converted.astype(jnp.float32),
+        "score_change": users.score_change,
+    }
+    return _added(tally, cleared.lots, cleared.outcome.winner, won)
+
+
+def bids_booked(market: Market, tally: Ledger, cleared: Cleared) -> Booked:
+    lots = cleared.lots
+    lowest = market.auction.under(lots.conditions).of_last_slot(cleared.outcome.price)
+    booked = {"least_cost": tally.least_cost + lowest.sum()}
+    if lots.advertisers is None or market.bidder.logged:  # Otherwise `close_tick` works them out.
+        booked["bids"] = add_rows(tally.bids, cleared.bids, lots.advertisers)
+    return booked
+
+
+def reach_booked(tally: Ledger, entered: Entered, cleared: Cleared) -> Booked:
+    reached = jnp.where(cleared.active, entered.goods.p_values, 0)
+    return {"reach": add_rows(tally.reach, reached, cleared.lots.advertisers)}
+
+
 def _is_faulty(auctions: Auctions, present: jax.Array) -> jax.Array:
     """Whether an offer is not finite, or would let a higher bid rank lower."""
     amounts, ramp = auctions.boosts + auctions.reserves, auctions.ramp
@@ -181,36 +245,10 @@ def _is_faulty(auctions: Auctions, present: jax.Array) -> jax.Array:
     return ~jnp.isfinite(jnp.where(present, amounts, 0).sum())
 
 
-def _book(
-    market: Market, tally: Ledger, offered: _Offered, cleared: Cleared, users: quality.Reactions
-) -> Ledger:
-    goods, errors, advertisers = offered.goods, offered.errors, offered.lots.advertisers
-    winner, price = cleared.outcome
-    p_values_won = market.auction.exposure * of_winner(goods.p_values, winner)
-    errors_won = None if errors is None else of_winner(errors, winner)
-    won = {
-        "wins": jnp.ones_like(price),
-        "expected_conversions": p_values_won,
-        "estimated_conversions": estimates.scaled(p_values_won, errors_won),
-        "quality": market.auction.exposure * of_winner(goods.quality, winner),
-        "conversions": users.converted.astype(jnp.float32),
-        "score_change": users.score_change,
-    }
-    if advertisers is None:
-        totals = per_advertiser(jnp.stack(list(won.values()), axis=-1), winner, len(tally.wins))
-        sums = {name: getattr(tally, name) + x for name, x in zip(won, totals.T, strict=True)}
-    else:
-        winners = holders_of(winner, advertisers)
-        sums = {name: add_rows(getattr(tally, name), x, winners) for name, x in won.items()}
-    if advertisers is None or market.bidder.logged:  # Otherwise `close_tick` works them out.
-        sums["bids"] = add_rows(tally.bids, cleared.bids, advertisers)
-    lowest = market.auction.under(offered.lots.conditions).of_last_slot(price)
-    return tally.replace(
-        **sums,
-        faults=tally.faults + _is_faulty(offered.auctions, goods.present),
-        least_cost=tally.least_cost + lowest.sum(),
-        reach=add_rows(tally.reach, jnp.where(cleared.active, goods.p_values, 0), advertisers),
-    )
+def lowest_ratio(live: Live, cleared: Cleared) -> jax.Array:
+    values = cleared.lots.values
+    ratios = jnp.where(cleared.active & (values > 0), cleared.bids / values, jnp.inf)
+    return jnp.minimum(live.lowest_ratio, ratios.min())
 
 
 def clear_chunk(
@@ -219,24 +257,28 @@ def clear_chunk(
     """The state after the chunk, and each panel's sales."""
     if chunk.panels[0].advertisers is not None:
         chunk = pytrees.in_memory(chunk, chunk.tick >= 0)
-    offers = [_offer(market, method, terms, context, live, chunk, p) for p in chunk.panels]
-    auctions = [offered.auctions for offered in offers]
+    panels = [enter(market, method, terms, live, chunk, panel) for panel in chunk.panels]
+    auctions = [offer(method, context, live, entered) for entered in panels]
     if auctions[0].advertisers is None:
         live, outcomes, actives = _clear_dense(market, terms, live, auctions[0])
     else:
         live, outcomes, actives = _clear_candidates(market, terms, live, auctions)
 
     sales = []
-    for offered, outcome, active in zip(offers, outcomes, actives, strict=True):
-        lots, bids = offered.lots, jnp.where(active, offered.auctions.bids, 0)
-        cleared = Cleared(lots, bids, active, outcome)
-        users = quality.react(market, terms, offered.place, offered.goods, outcome.winner)
-        ratios = jnp.where(active & (lots.values > 0), bids / lots.values, jnp.inf)
+    for entered, own, outcome, active in zip(panels, auctions, outcomes, actives, strict=True):
+        cleared, tally = cleared_of(entered, outcome, active), live.tally
+        users = quality.react(market, terms, entered.place, entered.goods, outcome.winner)
         live = live.replace(
-            lowest_ratio=jnp.minimum(live.lowest_ratio, ratios.min()),
-            tally=_book(market, live.tally, offered, cleared, users),
+            lowest_ratio=lowest_ratio(live, cleared),
+            tally=tally.replace(
+                **wins_booked(market, tally, entered, outcome.winner),
+                **users_booked(tally, cleared, users),
+                **bids_booked(market, tally, cleared),
+                **reach_booked(tally, entered, cleared),
+                faults=tally.faults + _is_faulty(own, entered.goods.present),
+            ),
             method=method.observe(method.params, live.method, context, cleared),
         )
-        in_market = offered.place.positions < of_rows(live.cutoffs, lots.advertisers)
+        in_market = entered.place.positions < of_rows(live.cutoffs, entered.lots.advertisers)
         sales.append(Sales(*outcome, users.exposed, users.converted, in_market, active))
     return live, sales

@@ -11,7 +11,7 @@ import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
-from qboost_jax.market import cells, drawn, layers, tick, traffic
+from qboost_jax.market import cells, drawn, layers, quick, tick, traffic
 from qboost_jax.market.blocks import Block, Chunk, Packed, Terms
 from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk
 from qboost_jax.market.rules import Market
@@ -50,6 +50,8 @@ def advance(
     """
     terms = tick.in_force(market, terms)
     used = (block.chunks.chunks > 0).sum(dtype=jnp.int32)
+    is_quick = sales is None and quick.suits(method, block.chunks)
+    player = quick.Player(market, method, terms, block.chunks) if is_quick else None
 
     def one_tick(carry: tuple[jax.Array, DayState, list[Sales] | None]) -> tuple:
         start, state, sales = carry
@@ -72,7 +74,10 @@ def advance(
             live, sold = clear_chunk(market, method, terms, state.context, live, chunk)
             return live, sales and pytrees.put(sales, k, sold)
 
-        live, sales = jax.lax.fori_loop(start, stop, one_chunk, (state.live, sales))
+        if player:
+            live = player.play(state.context, state.live, start, stop)
+        else:
+            live, sales = jax.lax.fori_loop(start, stop, one_chunk, (state.live, sales))
         state = _when(end <= used, closed, state.replace(live=live))
         # A tick that goes on in the next block is filed again there, before anyone reads it.
         history = pytrees.put(state.history, first.tick, state.live.tally)

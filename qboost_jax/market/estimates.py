@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.market.blocks import Summary, Terms
+from qboost_jax.market.panels import Panel
 from qboost_jax.market.quality import Place
-from qboost_jax.market.rules import Market
+from qboost_jax.market.rules import Market, seed_for
 from qboost_jax.support import draws
 
 
@@ -36,15 +37,21 @@ def bias(market: Market, terms: Terms, advertisers: jax.Array) -> jax.Array | No
     return _log_normal(market.value_bias, bits)
 
 
-def errors(market: Market, terms: Terms, place: Place, shape: tuple[int, ...]) -> jax.Array | None:
+def noise(seed: jax.Array, sigma: jax.Array, terms: Terms, place: Place) -> jax.Array:
+    """Each entry's own error, given the market's seed."""
+    return _log_normal(sigma, place.bits(seed_for(seed, "noise"), terms, place.advertisers))
+
+
+def errors(market: Market, terms: Terms, place: Place, panel: Panel) -> jax.Array | None:
     """Estimates over true values, `[rows, impressions]`; None where they are exact."""
     factors = bias(market, terms, place.advertisers)
     if factors is not None:
-        factors = jnp.broadcast_to(factors, shape)
+        factors = jnp.broadcast_to(factors, panel.p_values.shape)
     if market.value_noise is None:
         return factors
-    bits = place.bits(market.seed_for("noise"), terms, place.advertisers)
-    return scaled(_log_normal(market.value_noise, bits), factors)
+    if panel.noise is not None:
+        return scaled(panel.noise, factors)
+    return scaled(noise(market.seed, market.value_noise, terms, place), factors)
 
 
 def scaled(amounts: jax.Array, factors: jax.Array | None) -> jax.Array:

@@ -78,9 +78,10 @@ def hindsight(
 
     `near` are the multipliers of the same day with other scores.
     """
-    # Without bidders, one compilation serves them all.
-    given = market.replace(bidder=None), day.terms_on_device, pytrees.on_device(scores)
-    blocks, budgets = drawn.blocks_for(market, day), market.budgets_of(day.day)
+    # Without bidders and errors, one compilation serves them all.
+    exact = market.replace(bidder=None, value_noise=None, value_bias=None, stale_forecast=False)
+    given = exact, day.terms_on_device, pytrees.on_device(scores)
+    blocks, budgets = drawn.blocks_for(exact, day), market.budgets_of(day.day)
 
     def result(optimum: Optimum, values: np.ndarray, quality: np.ndarray) -> Hindsight:
         by_tick = welfare_by_tick(values, quality, budgets)

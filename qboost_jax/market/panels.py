@@ -30,6 +30,7 @@ class Panel(NamedTuple):
     advertisers: Any = None  # in the candidate layout; 0 for padding
     positions: Any = None  # [impressions] in their tick, likewise
     match: Any = None  # the simulated match of user and ad, if it was drawn beforehand
+    noise: Any = None  # the error in the platform's estimates, likewise
     rules: RuleColumns = RuleColumns()
 
 

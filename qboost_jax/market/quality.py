@@ -14,8 +14,7 @@ from qboost_jax.auction.clearing import of_winner
 from qboost_jax.market.blocks import Chunk, Summary, Terms
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.rules import Market, seed_for
-from qboost_jax.support import draws, pytrees
-from qboost_jax.support.tuning import SMALL_STEPS, tuned_jit
+from qboost_jax.support import draws
 
 TOP_SCORE = 50.0
 MEAN_MATCH, MATCH_SPREAD = 25.0, 10.0
@@ -65,23 +64,10 @@ def _point_value(market: Market, terms: Terms) -> jax.Array:
     return market.xi * (0.01 * jnp.where(market.money_units, in_money, in_conversions))
 
 
-def _match(seed: jax.Array, terms: Terms, place: Place) -> jax.Array:
-    noise = draws.normal(place.bits(seed, terms, place.advertisers))
+def match(seed: jax.Array, terms: Terms, place: Place) -> jax.Array:
+    """Of each user and ad, given the market's seed."""
+    noise = draws.normal(place.bits(seed_for(seed, "match"), terms, place.advertisers))
     return jnp.clip(MEAN_MATCH + MATCH_SPREAD * noise, 0, TOP_SCORE)
-
-
-@tuned_jit(SMALL_STEPS)
-def matches(seed: jax.Array, terms: Terms, chunks: Chunk) -> jax.Array:
-    """`Panel.match` for a dense block, given the market's seed."""
-
-    def draw(k: jax.Array, drawn: jax.Array) -> jax.Array:
-        chunk = pytrees.take(chunks, k)
-        return drawn.at[k].set(
-            _match(seed_for(seed, "match"), terms, place_of(chunk, *chunk.panels))
-        )
-
-    blank = jnp.zeros_like(chunks.panels[0].p_values)
-    return jax.lax.fori_loop(0, (chunks.chunks > 0).sum(), draw, blank)
 
 
 def goods(
@@ -94,8 +80,7 @@ def goods(
     if panel.quality is not None:
         quality = jnp.where(present, market.xi * panel.quality, 0)
         return Goods(present, p_values, values, quality, jnp.zeros_like(values))
-    match = _match(market.seed_for("match"), terms, place) if panel.match is None else panel.match
-    points = scores + match
+    points = scores + (match(market.seed, terms, place) if panel.match is None else panel.match)
     quality = jnp.where(present, _point_value(market, terms) * points, 0)
     return Goods(present, p_values, values, quality, points)
 

@@ -89,6 +89,8 @@ class Market(Node):
     auction: Auction = struct.field(pytree_node=False, default=SECOND_PRICE)
     #: In a stack of markets: batch every operation over the cells, instead of looping over them.
     vectorise: bool = struct.field(pytree_node=False, default=False)
+    #: Keeps every field of the `Ledger`, and not only those that the day itself reads.
+    whole_books: jax.Array | np.bool_ = np.False_
     value_noise: jax.Array | None = _optional(
         0.0, "σ of the log-normal error in each value that methods see.", between(0, 3),
         axis="value_noises",
@@ -131,6 +133,9 @@ class Market(Node):
         if self.squash is not None and log_click is not None:
             log_weight = (0 if log_weight is None else log_weight) + (self.squash - 1) * log_click
         return None if log_weight is None else jnp.exp(log_weight)
+
+    def with_whole_books(self) -> "Market":
+        return self.replace(whole_books=np.full(np.shape(self.eta), True)[()])
 
     def value_per_conversion(self, cpas: jax.Array) -> jax.Array:
         return jnp.where(self.money_units, cpas, 1)
