@@ -181,7 +181,7 @@ assert not jax._src.xla_bridge.backends_are_initialized()
 
 @pytest.mark.slow
 def test_the_benchmark_runs(job, tmp_path):
-    done = job("benchmark", "--parts=step", "--scale=0.01", f"--out_dir={tmp_path}")
+    done = job("benchmark", "--parts=step,replay", "--scale=0.01", f"--out_dir={tmp_path}")
     assert float(re.search(r"plain JAX, relative difference +(\S+)", done.out)[1]) < 1e-3
 
 

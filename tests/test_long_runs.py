@@ -16,6 +16,7 @@ from examples import own_parts
 from qboost_jax import compat
 from qboost_jax.experiment.settings import EXPERIMENT
 from qboost_jax.logs.reader import read_log
+from qboost_jax.market.blocks import pack
 from qboost_jax.storage import checkpoints
 from qboost_jax.storage.run_folder import default_folder
 from qboost_jax.support.settings import Settings
@@ -232,3 +233,29 @@ def test_newer_and_damaged_policies_are_refused(tmp_path):
     (folder / "policy.json").write_text(json.dumps({"format": 99}))
     with pytest.raises(qb.InputError, match=r"format 99.*upgrade"):
         qb.load_policy(folder)
+
+
+def test_a_stopped_stress_test_keeps_its_fit_and_its_days(
+    job, tmp_path, few_scenarios, monkeypatch
+):
+    flags = ("stress", *helpers.SMALL, "--methods=uniform_tuned", "--trials=4", "--declaring=1")
+    whole, days = job(*flags, f"--out_dir={tmp_path}/whole"), []
+
+    def pack_or_stop(day, layout):
+        days.append(day.name)
+        if days == ["501", "502"]:
+            raise KeyboardInterrupt
+        return pack(day, layout)
+
+    monkeypatch.setattr("qboost_jax.evaluation.stress.pack", pack_or_stop)
+    assert job(*flags, f"--out_dir={tmp_path}/run").code == 130
+    monkeypatch.setattr("qboost_jax.experiment.study.search", None)
+    (part,) = (tmp_path / "run/parts").glob("stress-*")
+    kept = part.read_bytes()
+    part.write_bytes(kept[:100])
+    assert "delete it, and it is made again" in job(*flags, f"--out_dir={tmp_path}/run").err
+    part.write_bytes(kept)
+    assert job(*flags, f"--out_dir={tmp_path}/run").out == whole.out
+    assert days == ["501", "502", "502"]
+    assert results(tmp_path / "run") == results(tmp_path / "whole")
+    assert not (tmp_path / "run/parts").exists()

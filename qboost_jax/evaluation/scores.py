@@ -3,10 +3,11 @@
 import hashlib
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from qboost_jax.auction.allocation import Optimum
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
 from qboost_jax.market.accounts import Accounts, accounts, check_finite
@@ -25,6 +26,19 @@ class DayScore(NamedTuple):
     day: str
     accounts: Accounts
     hindsight: Hindsight
+
+    def figures(self) -> list[np.ndarray]:
+        """All but the names."""
+        return list(
+            map(np.asarray, (*self.accounts[:-1], *self.hindsight.optimum, self.hindsight.by_tick))
+        )
+
+    @classmethod
+    def of(cls, day: Day, figures: Sequence[np.ndarray]) -> "DayScore":
+        each: list[Any] = [x if x.ndim else x.item() for x in figures]
+        *totals, lower, upper, multipliers, by_tick = each
+        best = Hindsight(Optimum(lower, upper, multipliers), by_tick)
+        return cls(day.name, Accounts._make([*totals, day.advertisers.names]), best)
 
 
 class DayScorer:

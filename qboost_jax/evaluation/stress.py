@@ -18,6 +18,8 @@ from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
 from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
+from qboost_jax.support import files
+from qboost_jax.support.parts import Arrays, Keep, afresh
 from qboost_jax.support.threads import side_by_side
 
 DECLARING = 8  # Advertisers who try other declarations, by default.
@@ -86,6 +88,7 @@ def stress(
     on_day: Callable[[], None] = lambda: None,
     on_scores: Callable[[Mapping[tuple[str, str], list[DayScore]]], None] = lambda scores: None,
     baseline: str = built_in.NO_BOOST,
+    keep: Keep = afresh,
 ) -> Stress:
     """Packs one day at a time.
 
@@ -96,6 +99,7 @@ def stress(
         or else the first.
       on_scores: is given all scores at the end, by scenario and method.
       baseline: one of `methods`, or a built-in one that needs no training, which is added.
+      keep: stores each finished day, for the same markets and days to resume from.
     """
     methods = ready({**methods, baseline: methods.get(baseline) or built_in.baseline(baseline)})
     declared_in = markets.get(_DECLARED_IN) or next(iter(markets.values()))
@@ -104,20 +108,29 @@ def stress(
     payoffs: dict[str, list[np.ndarray]] = {name: [] for name in methods}
     tried: list[int] = []
     names: list[str] = []
-    for number, day in enumerate(days):
+
+    def play(day: Day) -> Arrays:
         scorer = DayScorer(pack(day, layout))
         first, *rest = (
             functools.partial(_score, scorer, markets[s], m, methods[m]) for s, m in runs
         )
         # The first runs alone, because the other optima start from its.
         played = [first(), *side_by_side(operator.call, rest, plays_at_once(scorer.day))]
-        for run, score in zip(runs, played, strict=True):
-            scores[run].append(score)
+        columns = zip(*(score.figures() for score in played), strict=True)
+        lying = methods.values() if tried else ()
+        lies = [declarations.payoffs(declared_in, method, scorer.day, tried) for method in lying]
+        return {"payoffs": np.array(lies)} | {str(k): np.array(x) for k, x in enumerate(columns)}
+
+    played_with = files.digest((np.bytes_(str(runs).encode(errors="replace")), methods))
+    for number, day in enumerate(days):
         if not number:
             tried = declarations.chosen(day.advertisers, declaring)
             names = [day.advertisers.names[i] for i in tried]
-        for name, method in methods.items() if tried else ():
-            payoffs[name].append(declarations.payoffs(declared_in, method, scorer.day, tried))
+        found = dict(keep(f"stress-{played_with}-{number}", functools.partial(play, day)))
+        for name, lies in zip(methods, found.pop("payoffs"), strict=False):
+            payoffs[name].append(lies)
+        for place, run in enumerate(runs):
+            scores[run].append(DayScore.of(day, [x[place, ...] for x in found.values()]))
         on_day()
     on_scores(scores)
     asked = (revenue_floor, max_cost_rise, _MOST_LISTED, baseline)

@@ -19,6 +19,8 @@ from qboost_jax.support.settings import Settings
 _log = logging.getLogger(__name__)
 
 _RESULTS, _REPORT = "results.json", "report.html"
+#: Holds the finished pieces of a run until it ends.
+PARTS = "parts"
 
 
 class Folder(NamedTuple):
@@ -38,6 +40,11 @@ class Folder(NamedTuple):
         """Writes what is missing of the results, which mark a finished run, and the report."""
         if not (self.path / _RESULTS).exists():
             files.write_json(self.path / _RESULTS, results)
+        for kind in ("cell", "fit", "stress"):
+            for part in self.path.glob(f"{PARTS}/{kind}-*.npz"):
+                part.unlink()
+        with contextlib.suppress(OSError):
+            (self.path / PARTS).rmdir()
         if not (self.path / _REPORT).exists():
             paths = {name: self.path / f"{name}.png" for name in run_page.PICTURES}
             pictures = {name: path.read_bytes() for name, path in paths.items() if path.is_file()}

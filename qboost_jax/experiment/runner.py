@@ -19,7 +19,7 @@ from qboost_jax.evaluation.summary import REACTING, Row, summarise
 from qboost_jax.experiment import frontier
 from qboost_jax.experiment.comparison import Comparison
 from qboost_jax.experiment.experiment import Experiment
-from qboost_jax.experiment.outputs import Folder
+from qboost_jax.experiment.outputs import PARTS, Folder
 from qboost_jax.experiment.own_code import as_file_name
 from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.learning.scenarios import STRESS
@@ -32,6 +32,7 @@ from qboost_jax.serving.policy import Policy
 from qboost_jax.storage import checkpoints
 from qboost_jax.storage.policies import keep_policy
 from qboost_jax.storage.populations import stress_markets
+from qboost_jax.support.parts import kept_in
 from qboost_jax.support.progress import deferred_interrupt, progress
 from qboost_jax.support.threads import meanwhile, side_by_side
 
@@ -163,7 +164,7 @@ def _stress(
         found = stress(
             chosen, markets, days.evaluation, revenue_floor=verdicts.floor_of(settings),
             max_cost_rise=settings.max_cost_rise, declaring=settings.declaring, layout=study.layout,
-            on_day=advance, on_scores=write_table, baseline=settings.baseline,
+            on_day=advance, on_scores=write_table, baseline=settings.baseline, keep=study.keep,
         )  # fmt: skip
     return verdicts.with_verdicts(found, settings)
 
@@ -199,6 +200,8 @@ def run(experiment: Experiment, command: str, folder: Folder | None = None) -> C
     study, floor = experiment.study, experiment.settings.revenue_floor
     names, baseline = experiment.names, study.baseline_name
     results, training = experiment.provenance, None
+    if folder:
+        study.keep = kept_in(folder.saved / PARTS, folder.path / PARTS)
     if first := next(filter(study.needs_training, names), None):
         waiting = [name for name in names if study.shares_network(name, first)]
         others = [] if baseline in waiting else [name for name in names if name not in waiting]

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
+import numpy as np
+
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.errors import InputError
@@ -19,6 +21,8 @@ from qboost_jax.learning.tunable import Fit, Limits, Tunable
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.rules import Market
 from qboost_jax.serving.policy import Policy
+from qboost_jax.support import files
+from qboost_jax.support.parts import Arrays, Keep, afresh
 from qboost_jax.support.pytrees import Tree
 from qboost_jax.support.settings import Passed, setting
 from qboost_jax.support.threads import Memo
@@ -65,6 +69,7 @@ class Study(Groundwork):
     Attributes:
       baseline_floor: a baseline that has knobs is fitted to this floor, against no boost.
       own: what further names stand for.
+      keep: stores each finished fit, for the same run to resume from.
     """
 
     baseline: Entry = setting(
@@ -73,6 +78,7 @@ class Study(Groundwork):
     )  # fmt: skip
     baseline_floor: float | None = None
     own: dict[str, Entry] = dataclasses.field(default_factory=dict)
+    keep: Keep = afresh
     policies: dict[str, Policy] = dataclasses.field(default_factory=dict, init=False)
     _networks: Memo[Tree] = dataclasses.field(default_factory=Memo, init=False)
     _fits: dict[str, Memo[Fit]] = dataclasses.field(default_factory=dict, init=False)
@@ -200,9 +206,13 @@ class Study(Groundwork):
         if tunable.robust and limits.revenue_floor is None:
             limits = limits._replace(revenue_floor=methods.ROBUST_FLOOR)
 
-        def searched() -> Fit:
+        def searched() -> Arrays:
             against = no_boost() if name == self.baseline_name else self.method(self.baseline)
             bench = self.robust_bench if tunable.robust else self.bench
-            return search(tunable, bench, against, limits, self.trials)
+            return search(tunable, bench, against, limits, self.trials).arrays()
 
-        return self._fits.setdefault(name, Memo()).get(limits, searched)
+        def kept() -> Fit:
+            asked = np.bytes_(f"{name} {limits}".encode(errors="replace")), tunable.at_lowest()
+            return Fit.of(tunable, limits, self.keep(f"fit-{files.digest(asked)}", searched))
+
+        return self._fits.setdefault(name, Memo()).get(limits, kept)

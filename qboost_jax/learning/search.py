@@ -7,7 +7,6 @@ Where a trial on all days of all markets would be dear, it plays the last few da
 by an *anchor*: knobs that were also checked on all days. Only checked knobs are ever chosen.
 """
 
-import collections
 import logging
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
@@ -61,13 +60,12 @@ class _Search:
     ) -> None:
         self.tunable, self.bench, self.baseline, self.limits = tunable, bench, baseline, limits
         self.is_exact = len(bench.days) <= trial_days(bench) and tunable.stand_in is None
-        self.kind: Any = collections.namedtuple("Knobs", tunable.ranges)  # type: ignore[misc]
         self.low, self.high = np.array([[*map(x.place, x[:2])] for x in tunable.ranges.values()]).T
         self.tried: dict[Knobs, list[Shares]] = {}
         self.checked: dict[Knobs, Fit] = {}
 
     def at(self, place: Iterable[float]) -> Knobs:
-        return self.kind._make(
+        return self.tunable.knobs._make(
             x.value(p) for x, p in zip(self.tunable.ranges.values(), place, strict=True)
         )
 
@@ -130,7 +128,10 @@ class _Search:
         if (off := self.tunable.off) is not None:
             plain = no_boost().replace(uses_quality=self.tunable.method(off).uses_quality)
             fits.insert(
-                0, Fit(self.kind(**off), self.bench.compare(plain, self.baseline), self.limits)
+                0,
+                Fit(
+                    self.tunable.knobs(**off), self.bench.compare(plain, self.baseline), self.limits
+                ),
             )
         return max(fits, key=Fit.rank)._replace(trials=len(self.tried))
 
@@ -139,8 +140,7 @@ def search(
     tunable: Tunable, bench: Bench, baseline: BoostMethod, limits: Limits, trials: int
 ) -> Fit:
     """The most merit within the limits in every market; failing that, the nearest to them."""
-    lowest = {name: each.low for name, each in tunable.ranges.items()}
-    if len({jax.tree.structure(tunable.method(lowest)) for _ in range(2)}) > 1:
+    if len({jax.tree.structure(tunable.at_lowest()) for _ in range(2)}) > 1:
         _log.warning(
             "a Tunable's build makes new functions, so each trial is compiled again. To be much "
             "faster, define them once and give the knobs as the method's params"

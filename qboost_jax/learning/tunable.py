@@ -1,6 +1,8 @@
 """A method with a few knobs to search, and the limits that the search must keep."""
 
+import collections
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -10,6 +12,7 @@ import numpy as np
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
 from qboost_jax.learning.bench import Shares
+from qboost_jax.support.parts import Arrays
 
 _REVENUE_WEIGHT = 0.001  # Between knobs of nearly equal welfare, those that earn more win.
 _WIDE = 100  # A range of positive numbers whose ends differ by this factor is searched in logs.
@@ -101,6 +104,14 @@ class Tunable:
             raise InputError(f"build must return a qb.BoostMethod, not {type(made).__name__}")
         return made
 
+    def at_lowest(self) -> BoostMethod:
+        return self.method({name: each.low for name, each in self.ranges.items()})
+
+    @functools.cached_property
+    def knobs(self) -> Any:  # noqa: ANN401
+        """The named tuple that holds them."""
+        return collections.namedtuple("Knobs", self.ranges)  # type: ignore[misc]
+
 
 class Limits(NamedTuple):
     """What fitting must keep to; None is no limit."""
@@ -147,6 +158,15 @@ class Fit(NamedTuple):
     def rank(self, slack: float = 0.0) -> tuple[float, float]:
         """Keeping the limits with this much `slack` comes first, and then merit."""
         return min(float(self.slacks.min()), slack), self.merit
+
+    def arrays(self) -> Arrays:
+        """To store it."""
+        return {name: np.array(getattr(self, name)) for name in ("knobs", "results", "trials")}
+
+    @classmethod
+    def of(cls, tunable: Tunable, limits: Limits, arrays: Arrays) -> "Fit":
+        results = list(map(Shares._make, arrays["results"].tolist()))
+        return cls(tunable.knobs(*arrays["knobs"].tolist()), results, limits, int(arrays["trials"]))
 
     def report(self) -> dict[str, object]:
         """For `results.json`."""

@@ -4,6 +4,7 @@ A day that comes without them draws the same ones as it is played, in `quality` 
 """
 
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ def blocks_for(market: Market, day: Packed) -> Iterable[Block]:
     """The day's blocks, with the draws that can be kept."""
     if not (isinstance(day.blocks, Spool) and day.day.is_small and jax.device_count() == 1):
         return day.blocks
-    kept = {}
+    kept: dict[str, Any] = {}
     if day.blocks[0].chunks.panels[0].quality is None:
         kept["match"] = _kept(day, quality.match, market.seed)
     if market.value_noise is not None:

@@ -32,7 +32,8 @@ def suits(method: BoostMethod, chunks: Chunk) -> bool:
 
 def _wanted(market: Market, method: BoostMethod, chunks: Chunk) -> dict[str, jax.Array]:
     """Whether each detail is read, by a bidder, by the method, or to move the quality scores."""
-    wanted = {x: market.whole_books | reads_of(market.bidder, x) for x in (USERS, REACH, BIDS)}
+    whole = jnp.asarray(market.whole_books)
+    wanted = {x: whole | reads_of(market.bidder, x) for x in (USERS, REACH, BIDS)}
     wanted[USERS] |= market.moving_scores & (chunks.panels[0].quality is None)
     wanted[BIDS] |= method.step.reads_c(method.params)  # type: ignore[attr-defined]
     return wanted

@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from qboost_jax.cli.benchmarks import conversion, jobs, step, timing, training, wide
+from qboost_jax.cli.benchmarks import conversion, jobs, replay, step, timing, training, wide
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
 from qboost_jax.experiment.outputs import output
@@ -22,6 +22,7 @@ _log = logging.getLogger(__name__)
 
 PARTS = {
     "step": step.step,
+    "replay": replay.replay,
     "floors": training.floors,
     "day": training.day,
     "sampling": training.sampling,
@@ -38,7 +39,7 @@ PARTS = {
 SETTINGS = (
     OUT_DIR,
     Setting(
-        "parts", list(PARTS)[:8], "Logs need tens of GB of disk.", choices=tuple(PARTS), many=True
+        "parts", list(PARTS)[:9], "Logs need tens of GB of disk.", choices=tuple(PARTS), many=True
     ),
     Setting("scale", 1.0, "Shrinks every problem, for a trial.", between(0.01, 1)),
 )  # fmt: skip

@@ -8,7 +8,7 @@ import jax
 from qboost_jax.cli.job import Job, command
 from qboost_jax.evaluation.grid import over_seeds, points_of
 from qboost_jax.experiment.experiment import Experiment, set_up
-from qboost_jax.experiment.outputs import Folder, output
+from qboost_jax.experiment.outputs import PARTS, Folder, output
 from qboost_jax.experiment.runner import check_simulator
 from qboost_jax.experiment.settings import EXPERIMENT
 from qboost_jax.experiment.sweep import sweep
@@ -39,9 +39,9 @@ def _work(experiment: Experiment, folder: Folder) -> dict[str, Any]:
     }
     floors = axes.pop("revenue_floors")
     cells = len(points_of(study.market, axes))
-    if begun := len(list(folder.saved.glob("parts/cell-*"))):
+    if begun := len(list(folder.saved.glob(f"{PARTS}/cell-*"))):
         _log.info("resuming %d of %d cells", begun, cells)
-    parts = SweepParts(folder.saved / "parts", folder.path / "parts", settings.checkpoint_seconds)
+    parts = SweepParts(folder.saved / PARTS, folder.path / PARTS, settings.checkpoint_seconds)
     total = cells * (len(days.train) + len(days.evaluation))
     with deferred_interrupt() as interrupted, progress("cell-days", total) as advance:
 
@@ -73,7 +73,6 @@ def run(settings: Settings) -> None:
     with output("sweep", settings, experiment.config) as folder:
         results = folder.finished("cells") or _work(experiment, folder)
         folder.finish(results, command("sweep", settings))
-        files.remove(folder.path / "parts")
     if not jax.process_index():
         print(sweep_views.table(over_seeds(results["cells"])).plain())
 
