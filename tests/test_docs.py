@@ -46,6 +46,7 @@ def test_links_lead_somewhere_and_commands_parse(page, monkeypatch):
             headings = re.findall(r"(?m)^#+ (.*)", path.read_text())
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
     for name, arguments in re.findall(r"run\.py ([a-z_]+)([^\n`#&]*)", text.replace("\\\n", "")):
+        arguments = re.sub(r"--flagfile=runs/\S+", "", arguments)  # An earlier command writes it.
         if name != "test":
             Settings(declared(name), flags.given_in(arguments.split(), declared(name)))
 

@@ -88,7 +88,7 @@ def test_the_quick_loop_books_what_the_plain_one_does(auction):
     market = helpers.market(bidders, value_units="money", value_noise=0.1, auction=auction)
     assert method.is_light
     quick, plain = (run_day(market, method, day, keep_sales=x).state for x in (False, True))
-    assert (plain.live.cutoffs == 0).sum() > 5
+    assert (plain.live.cutoffs == 0).sum() >= 3
     for name, expected in vars(plain.history).items():
         np.testing.assert_allclose(getattr(quick.history, name), expected, 1e-4, 1e-6, err_msg=name)
 

@@ -104,7 +104,7 @@ def _at(impressions: int, rounds: int) -> Figures:
     figures = {"first replay, s": first, "peak GB": peak_gigabytes()}  # Before the peers' arrays.
     drawn, budgets = _drawn(day.p_values * day.advertisers.cpas), day.advertisers.budgets
     ticks = [x.copy() for x in np.split(drawn, day.counts.cumsum()[:-1], axis=2)]
-    padded = np.pad(drawn, ((0, 0), (0, 0), (0, -impressions % _WIDTH)))
+    padded = np.pad(drawn, ((0, 0), (0, 0), (0, -drawn.shape[2] % _WIDTH)))
     chunks = jnp.asarray(np.moveaxis(padded.reshape(*padded.shape[:2], -1, _WIDTH), 2, 0))
     peers = {
         "bare scan": lambda: bare_scan(chunks, np.float32(budgets)),
