@@ -170,7 +170,7 @@ def test_a_sample_of_sorted_ticks_sees_the_loss_of_the_whole():
 
 def test_an_accelerator_gets_few_wide_steps_and_the_same_results(monkeypatch):
     def steps(day):
-        (shape,), chunks, _ = blocks._geometry(day, blocks.Layout())
+        (shape,), chunks, *_ = blocks._geometry(day, blocks.Layout())
         assert chunks * shape.rows * shape.width <= 2**23
         return np.ceil(day.counts / shape.width).sum()
 

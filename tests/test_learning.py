@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import qboost_jax as qb
-from qboost_jax.boosts.network import BoostNetwork, init_network, kept_units, relu_with_dropout
+from qboost_jax.boosts.gradients import relu_with_dropout
+from qboost_jax.boosts.network import BoostNetwork, init_network, kept_units
 from qboost_jax.cli.benchmarks.agreement import disagreement
 from qboost_jax.cli.benchmarks.problem import make_problem
 from qboost_jax.cli.benchmarks.timing import HAS_TORCH

@@ -20,18 +20,19 @@ def balance(
     auction: Auction,
     iterations: int = _ITERATIONS,
     advertisers: jax.Array | None = None,
+    tops: jax.Array | None = None,
 ) -> jax.Array:
     """The μ ∈ [0, 1] at which each advertiser wins its `allowance` of the given impressions.
 
     Value won grows roughly as the eighth power of worth `μ v + q`, so moving worth by a tenth of
     the log error is a damped Newton step on the smoothed dual. `advertisers` is given for the
-    candidate layout.
+    candidate layout. `tops` is each impression's highest `v + q`, if that is known.
     """
 
     def totals(amounts: jax.Array) -> jax.Array:
         return add_rows(jnp.zeros_like(start), amounts, advertisers)
 
-    tau = _TAU * (values + quality).max(axis=0).mean() + _TINY
+    tau = _TAU * ((values + quality).max(axis=0) if tops is None else tops).mean() + _TINY
     quality_share = jnp.clip(totals(quality) / (totals(values) + _TINY) / 2, 0.1, 10)
     present = (values != 0) | (quality != 0)
 

@@ -1,6 +1,5 @@
 """The paper's boost network, with features on the leading axis."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,6 +8,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from qboost_jax.boosts.gradients import product, relu_with_dropout
 from qboost_jax.errors import InputError
 from qboost_jax.support import draws
 from qboost_jax.support.pytrees import Tree
@@ -34,34 +34,6 @@ def kept_units(
     return draws.fold_in_loop(seed, index) >= jnp.uint32(rate * 2**32)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def relu_with_dropout(x: jax.Array, kept: jax.Array, rate: float) -> jax.Array:
-    """Its derivative is read from its result, so the mask is neither kept nor drawn again."""
-    return jnp.where(kept, nn.relu(x) * (1 / (1 - rate)), 0)
-
-
-@relu_with_dropout.defjvp
-def _relu_with_dropout_jvp(rate: float, primals: tuple, tangents: tuple) -> tuple:
-    result = relu_with_dropout(*primals, rate)
-    return result, jnp.where(result > 0, tangents[0], 0) * (1 / (1 - rate))
-
-
-@jax.custom_vjp
-def _product(kernel: jax.Array, x: jax.Array) -> jax.Array:
-    """`kernel @ x`, with a quicker backward pass."""
-    return kernel @ x
-
-
-def _product_backward(inputs: tuple, cotangent: jax.Array) -> tuple[jax.Array, jax.Array]:
-    kernel, x = inputs
-    # XLA would fold the transposition into the product, and then not use its fastest routine.
-    transposed = jax.lax.optimization_barrier(kernel.T) if len(kernel) > 1 else kernel.T
-    return jax.lax.dot_general(cotangent, x, (((1,), (1,)), ((), ()))), transposed @ cotangent
-
-
-_product.defvjp(lambda kernel, x: (kernel @ x, (kernel, x)), _product_backward)
-
-
 class Layer(nn.Module):
     """`W @ x + b` on `[features, rows]`: long contiguous rows keep small products fast."""
 
@@ -73,7 +45,7 @@ class Layer(nn.Module):
         xavier = nn.initializers.variance_scaling(self.gain**2, "fan_avg", "uniform")
         kernel = self.param("kernel", xavier, (self.width, len(x)))
         bias = self.param("bias", nn.initializers.zeros, (self.width,))
-        return (_product(kernel, x) if training else kernel @ x) + bias[:, None]
+        return (product(kernel, x) if training else kernel @ x) + bias[:, None]
 
 
 class BoostNetwork(nn.Module):

@@ -5,6 +5,7 @@ boost it. Nothing but the projection runs per impression. The only past bids tha
 those behind γ.
 """
 
+import functools
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -15,6 +16,7 @@ from qboost_jax.boosts import dual
 from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, takes_candidates
 from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.dual import Descent, Pacing
+from qboost_jax.boosts.gradients import dense_product
 from qboost_jax.boosts.projections import c_layer
 from qboost_jax.support.pytrees import Tree
 
@@ -36,6 +38,7 @@ class Forecaster(nn.Module):
     """Shared by all advertisers, so it serves any number of them in any order."""
 
     width: int = 64
+    training: bool = False
 
     @nn.compact
     def __call__(self, features: jax.Array, typical: int | None = None) -> Plan:
@@ -43,15 +46,16 @@ class Forecaster(nn.Module):
 
         If the advertisers are a sample, the first `typical` of them stand for the whole market.
         """
+        dense = functools.partial(nn.Dense, dot_general=dense_product if self.training else None)
         descent_mu, time = features[..., _DESCENT_MU], features[..., _TIME]
         hour = jnp.round(time * _TIMES_OF_DAY).astype(jnp.int32) % _TIMES_OF_DAY
         daily = nn.Embed(_TIMES_OF_DAY, self.width, embedding_init=nn.initializers.zeros)(hour)
-        x = nn.gelu(nn.Dense(self.width)(features) + daily)
+        x = nn.gelu(dense(self.width)(features) + daily)
         for _ in range(2):
             market = x[..., :typical, :].mean(axis=-2, keepdims=True)
-            rivals = nn.Dense(self.width, use_bias=False)(market)
-            x += nn.gelu(nn.Dense(self.width)(x) + rivals)
-        out = nn.Dense(2, kernel_init=nn.initializers.zeros)(x)
+            rivals = dense(self.width, use_bias=False)(market)
+            x += nn.gelu(dense(self.width)(x) + rivals)
+        out = dense(2, kernel_init=nn.initializers.zeros)(x)
         prior = jax.scipy.special.logit(jnp.clip(descent_mu, 0.1, 0.9))
         return Plan(nn.sigmoid(prior + out[..., 0]), _FIRST_GAIN * 2 ** (3 * jnp.tanh(out[..., 1])))
 
@@ -140,9 +144,12 @@ def _features(
     return jnp.stack(jnp.broadcast_arrays(*columns), axis=-1).astype(jnp.float32)
 
 
-def forecast(weights: Tree, features: jax.Array, typical: int | None = None) -> Plan:
+def forecast(
+    weights: Tree, features: jax.Array, typical: int | None = None, training: bool = False
+) -> Plan:
     """The network's plan, with μ = 0 for advertisers that have no headroom left."""
-    plan: Plan = Forecaster().apply(weights, features, typical)  # type: ignore[assignment]
+    network = Forecaster(training=training)
+    plan: Plan = network.apply(weights, features, typical)  # type: ignore[assignment]
     return plan._replace(multipliers=plan.multipliers * features[..., _HAS_HEADROOM])
 
 

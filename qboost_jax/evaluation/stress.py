@@ -111,11 +111,10 @@ def stress(
 
     def play(day: Day) -> Arrays:
         scorer = DayScorer(pack(day, layout))
-        first, *rest = (
-            functools.partial(_score, scorer, markets[s], m, methods[m]) for s, m in runs
-        )
-        # The first runs alone, because the other optima start from its.
-        played = [first(), *side_by_side(operator.call, rest, plays_at_once(scorer.day))]
+        tasks = [functools.partial(_score, scorer, markets[s], m, methods[m]) for s, m in runs]
+        # With lists the first runs alone, because the other optima start from its.
+        played = [tasks.pop(0)()] if scorer.day.lists_candidates else []
+        played += side_by_side(operator.call, tasks, plays_at_once(scorer.day))
         columns = zip(*(score.figures() for score in played), strict=True)
         lying = methods.values() if tried else ()
         lies = [declarations.payoffs(declared_in, method, scorer.day, tried) for method in lying]

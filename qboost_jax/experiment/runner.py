@@ -34,7 +34,7 @@ from qboost_jax.storage.policies import keep_policy
 from qboost_jax.storage.populations import stress_markets
 from qboost_jax.support.parts import kept_in
 from qboost_jax.support.progress import deferred_interrupt, progress
-from qboost_jax.support.threads import meanwhile, side_by_side
+from qboost_jax.support.threads import meanwhile, side_by_side, workers
 
 _log = logging.getLogger(__name__)
 
@@ -205,7 +205,13 @@ def run(experiment: Experiment, command: str, folder: Folder | None = None) -> C
     if first := next(filter(study.needs_training, names), None):
         waiting = [name for name in names if study.shares_network(name, first)]
         others = [] if baseline in waiting else [name for name in names if name not in waiting]
-        with meanwhile(lambda: _prepare(experiment, others)):
+
+        def beside_training() -> None:
+            _prepare(experiment, others)
+            if baseline in others and workers() > 1:
+                study.prepare_fit(first)
+
+        with meanwhile(beside_training):
             training = first, _train(experiment, first, folder).losses
             _prepare(experiment, [name for name in names if name not in others])
             if folder:

@@ -193,6 +193,11 @@ class Study(Groundwork):
     def fits_knobs(self, name: Entry, revenue_floor: float | None) -> bool:
         return self.recipe(name).is_fitted(self._limits(name, revenue_floor))
 
+    def prepare_fit(self, name: Entry) -> None:
+        """Plays the baseline's side of a robust fit, which need not wait for `name`'s network."""
+        if isinstance(self._trainable(name), RobustLearner):
+            self.robust_bench.play(self.method(self.baseline))
+
     def tunable(self, name: Entry) -> Tunable:
         recipe = self.recipe(name)
         return recipe.tunable(self, self.trained(name).method if recipe.trainable else None)

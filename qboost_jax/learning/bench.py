@@ -78,28 +78,34 @@ class Bench:
     ) -> None:
         self.markets, self.days, self.caution = markets, days, caution
         self.discounts = discounts or [0.0] * len(markets)
-        self._played: dict[tuple, dict[tuple[int, int], tuple]] = {}
+        self._played: dict[tuple, tuple] = {}  # By market, day and method.
 
-    def play(self, method: BoostMethod, last: int = 0) -> list[Totals]:
-        """By market, on the `last` days; 0 means all. A method plays each day only once."""
-        key, method = (jax.tree.structure(method), files.digest(method)), pytrees.on_device(method)
+    def _play(self, methods: Sequence[BoostMethod], last: int) -> list[list[Totals]]:
+        """Several take turns, so that one's program compiles while another's does."""
+        keys = [(jax.tree.structure(method), files.digest(method)) for method in methods]
+        ready = dict(zip(keys, map(pytrees.on_device, methods), strict=True))
 
-        def one_day(where: tuple[int, int]) -> tuple[float, float, float]:
-            market, day = self.markets[where[0]], self.days[where[1]]
-            check_finite("the method", run := settle_day(market, method, day))
+        def one_day(task: tuple) -> tuple[float, float, float]:
+            market, day = self.markets[task[0]], self.days[task[1]]
+            check_finite("the method", run := settle_day(market, ready[task[2]], day))
             totals = accounts(market, day, run)
             return totals.welfare, totals.revenue, totals.conversions.sum()
 
-        known = self._played.setdefault(key, {})
-        wanted = list(itertools.product(range(len(self.markets)), range(len(self.days))[-last:]))
-        new = [where for where in wanted if where not in known]
-        known.update(
-            zip(new, side_by_side(one_day, new, plays_at_once(self.days[-1])), strict=True)
-        )
-        played = np.reshape([known[where] for where in wanted], (len(self.markets), -1, 3))
-        return [Totals(*days.T) for days in played]
+        markets, days = range(len(self.markets)), range(len(self.days))[-last:]
+        new = [x for x in itertools.product(markets, days, ready) if x not in self._played]
+        # The last markets are the slowest, and would leave a core idle at the end.
+        found = side_by_side(one_day, new[::-1], plays_at_once(self.days[-1]))
+        self._played.update(zip(new[::-1], found, strict=True))
+        return [
+            [Totals(*np.transpose([self._played[m, day, key] for day in days])) for m in markets]
+            for key in keys
+        ]
+
+    def play(self, method: BoostMethod, last: int = 0) -> list[Totals]:
+        """By market, on the `last` days; 0 means all. A method plays each day only once."""
+        return self._play([method], last)[0]
 
     def compare(self, method: BoostMethod, baseline: BoostMethod, last: int = 0) -> list[Shares]:
         """Likewise."""
-        both = zip(self.play(method, last), self.play(baseline, last), self.discounts, strict=True)
+        both = zip(*self._play([method, baseline], last), self.discounts, strict=True)
         return [_shares(own, base, self.caution, discount) for own, base, discount in both]

@@ -129,14 +129,16 @@ def _loss(
     auction: Auction,
 ) -> tuple[jax.Array, DayLoss]:
     sample, context, auction = tick.sample, tick.context, tick.sample.auction(auction)
-    plan = forecast(weights, tick.state.features)
+    features = jnp.vstack([tick.state.features[None], replay.features])
+    plans = forecast(weights, features, training=True)
+    plan = pytrees.take(plans, 0)
     scores = learner.scores(plan, context, sample)
     worth = taught[:, None] * sample.values + sample.quality
     best = best_welfare(worth, auction)
     soft = soft_exposure(scores, sample.active, tau * context.score_scale, auction)
     hard = hard_exposure(scores, sample.active, auction)
     report = DayLoss(*((best - (x * worth).sum()) / (best + TINY) for x in (soft, hard)))
-    error = forecast(weights, replay.features).multipliers - replay.multipliers
+    error = plans.multipliers[1:] - replay.multipliers
     return report.loss + _TEACHER_WEIGHT * jnp.mean(error**2), report
 
 

@@ -30,6 +30,7 @@ def rest_of_day_multipliers(
     size = samples.values.shape[-1]
     ends = jnp.cumsum(impressions)
     values, quality = samples.values.swapaxes(1, 2), samples.quality.swapaxes(1, 2)
+    tops = (samples.values + samples.quality).max(axis=1)
 
     def from_tick(row: tuple[jax.Array, ...]) -> jax.Array:
         begin, room, guess, shift = row
@@ -41,7 +42,8 @@ def rest_of_day_multipliers(
         column = (jnp.arange(_DRAWS) + (shift * size).astype(jnp.int32)) % kept
         allowance = room * (_DRAWS / jnp.maximum(left, 1))
         own = auction.selling(None if samples.slots is None else samples.slots[tick, 0, column])
-        return balance(values[tick, column].T, quality[tick, column].T, allowance, guess, own)
+        drawn = values[tick, column].T, quality[tick, column].T
+        return balance(*drawn, allowance, guess, own, tops=tops[tick, column])
 
     shifts = jax.random.uniform(key, ends.shape)
     return jax.lax.map(from_tick, (ends - impressions, headroom, start, shifts))

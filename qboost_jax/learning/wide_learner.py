@@ -136,7 +136,7 @@ def _shortfalls(
 
 
 def _loss(weights: Tree, replay: Lesson) -> jax.Array:
-    plan = forecast(weights, replay.features, _typical(replay.weights.shape[-1]))
+    plan = forecast(weights, replay.features, _typical(replay.weights.shape[-1]), training=True)
     error = plan.multipliers - replay.multipliers
     return (replay.weights * error**2).sum() / (replay.weights.sum() + TINY)
 

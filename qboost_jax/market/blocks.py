@@ -138,6 +138,11 @@ class Packed:
         return self.layout.lists(self.day) is not None
 
     @once
+    def is_whole(self) -> bool:
+        """Whether it is dense and one block, so that one compiled call can play and replay it."""
+        return not self.lists_candidates and _geometry(self.day, self.layout).is_whole
+
+    @once
     def terms_on_device(self) -> Terms:
         return pytrees.on_device(self.terms)
 
@@ -152,24 +157,39 @@ def _power_of_two(limit: float) -> int:
     return 2 ** int(np.log2(max(limit, _NARROWEST)))
 
 
-def _geometry(day: Day, layout: Layout) -> tuple[list[Shape], int, int]:
-    """The panels of a chunk, and how many chunks and summaries a block has room for.
+def piece_length(entries: int) -> int:
+    """How many dense chunks of that many entries are handled at once."""
+    return int(np.clip(_DENSE_BLOCK_ENTRIES // entries, 1, _DENSE_BLOCK_CHUNKS))
 
-    The default width is under the mean tick, so that padding is small.
-    """
+
+class _Geometry(NamedTuple):
+    shapes: list[Shape]  # of a chunk's panels
+    chunks: int  # that a block has room for
+    summaries: int  # likewise
+    is_whole: bool = False  # one block holds the day
+
+
+def _geometry(day: Day, layout: Layout) -> _Geometry:
+    """The default width is under the mean tick, so that padding is small."""
     advertisers, room = len(day.advertisers.names), _CPU if tuning.on_cpu() else _ACCELERATOR
     if (lists := layout.lists(day)) is None:
         limit = min(day.counts.mean(), room.entries / advertisers, room.dense_width)
         width = layout.width or _power_of_two(limit)
-        chunks = int(np.clip(_DENSE_BLOCK_ENTRIES // (advertisers * width), 1, _DENSE_BLOCK_CHUNKS))
-        return [Shape(advertisers, width)], chunks, chunks
+        shapes, ticks = [Shape(advertisers, width)], len(day.counts)
+        # A bound and not the count, so that days of about one size have one shape.
+        whole = max(2 * _power_of_two(day.counts.sum() // width + ticks - 1), _DENSE_BLOCK_CHUNKS)
+        fits = day.is_small and whole * advertisers * width <= _DENSE_BLOCK_ENTRIES
+        if fits and jax.device_count() == 1:
+            return _Geometry(shapes, whole, ticks, is_whole=True)
+        chunks = piece_length(advertisers * width)
+        return _Geometry(shapes, chunks, chunks)
     limit = min(day.counts.mean(), room.entries / lists.mean_length, room.list_width)
     width = layout.width or _power_of_two(limit)
     if width > _WIDEST_CANDIDATES:
         raise InputError(f"with candidate lists, chunk is at most {_WIDEST_CANDIDATES}")
     shapes = choose_shapes(lists.lengths, width, layout.mesh.size if layout.mesh else 1)
     chunks = int(np.clip(_BLOCK_ENTRIES // sum(rows * width for rows, width in shapes), 8, 256))
-    return shapes, chunks, int(np.clip(_SUMMARY_ENTRIES // advertisers, 1, chunks))
+    return _Geometry(shapes, chunks, int(np.clip(_SUMMARY_ENTRIES // advertisers, 1, chunks)))
 
 
 def _dense_summary(tick: Tick) -> Summary:
@@ -208,7 +228,7 @@ def _sampled_from(day: Day, cut: DenseCut | CandidateCut, tick: int, turn: int) 
 
 def _blocks(day: Day, layout: Layout, turn: int) -> Iterator[Block]:
     """On the host."""
-    shapes, most_chunks, most_summaries = _geometry(day, layout)
+    shapes, most_chunks, most_summaries, _ = _geometry(day, layout)
     advertisers = len(day.advertisers.names)
     cuts: Iterator[tuple[DenseCut | CandidateCut, Summary]]
     if (lists := layout.lists(day)) is None:

@@ -17,8 +17,9 @@ from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.support import pytrees
+from qboost_jax.support.pytrees import Tree
 from qboost_jax.support.threads import stop_if_asked, workers
-from qboost_jax.support.tuning import ONE_THREAD, SMALL_STEPS
+from qboost_jax.support.tuning import ONE_THREAD, SMALL_STEPS, Tuning
 
 _log = logging.getLogger(__name__)
 
@@ -107,7 +108,7 @@ def revise_bidders(market: Market, state: DayState, terms: Terms) -> tuple[Marke
     terms = tick.in_force(market, terms)
     closing = tick.view(terms, state, jnp.int32(len(terms.counts)), jnp.zeros_like(terms.budgets))
     params, movement = market.bidder.revise(market.bidder.params, closing)
-    return market.replace(bidder=market.bidder.replace(params=params)), movement.mean()
+    return _with_bidders(market, params), movement.mean()
 
 
 def as_read_by(method: BoostMethod, day: Packed) -> Packed:
@@ -133,6 +134,62 @@ def _check_slots(slots: int, wanted: int | None) -> None:
         )  # fmt: skip
 
 
+def _with_bidders(market: Market, params: Tree) -> Market:
+    return market.replace(bidder=market.bidder.replace(params=params))
+
+
+def _rounds(
+    market: Market, method: BoostMethod, terms: Terms, block: Block, most: jax.Array
+) -> tuple[DayState, tuple]:
+    """`settle` for a whole day: the last state, with the bidders' params, rounds and movement.
+
+    It plays once, and gives the state alone, for bidders whose params no loop can revise.
+    """
+
+    def played(market: Market) -> DayState:
+        return advance(market, method, tick.start_day(market, method, terms), None, terms, block)[0]
+
+    def one_round(last: tuple[DayState, tuple]) -> tuple[DayState, tuple]:
+        params, rounds, _ = last[1]
+        today = _with_bidders(market, params)
+        revised, movement = revise_bidders(today, state := played(today), terms)
+        return state, (revised.bidder.params, rounds + 1, movement.astype(jnp.float32))
+
+    def goes_on(last: tuple[DayState, tuple]) -> jax.Array:
+        _, rounds, movement = last[1]
+        return (rounds < most) & ~(movement < SETTLED)
+
+    if market.bidder.revise is not None:
+        blank = pytrees.zeros(jax.eval_shape(tick.start_day, market, method, terms))
+        revised, _ = jax.eval_shape(revise_bidders, market, blank, terms)
+        if pytrees.are_alike(revised.bidder.params, market.bidder.params):
+            start = market.bidder.params, jnp.int32(0), jnp.float32(jnp.inf)
+            return jax.lax.while_loop(goes_on, one_round, (blank, start))
+    return played(market), ()
+
+
+def _blocks(market: Market, day: Packed) -> Iterator[Block]:
+    _check_slots(market.auction.slots, day.day.outline.most_slots)
+    for block in drawn.blocks_for(market, day):
+        stop_if_asked()
+        if market.bidder.logged and block.chunks.panels[0].bids is None:
+            raise InputError("`logged` bidders need a log with a bid column")
+        yield block
+
+
+def _tuning(method: BoostMethod, day: Packed) -> Tuning:
+    return SMALL_STEPS if day.lists_candidates else getattr(method.step, "tuning", ONE_THREAD)
+
+
+def _in_one_call(
+    market: Market, method: BoostMethod, day: Packed, most: int
+) -> tuple[DayState, tuple]:
+    """Calling a program for each block and each revision would double the time of a round."""
+    (block,) = _blocks(market, day)
+    shared = (day.terms_on_device, block, np.int32(most))
+    return cells.call(_rounds, market, method, shared=shared, tuning=_tuning(method, day))
+
+
 def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool = False) -> Run:
     """Plays a day once.
 
@@ -140,15 +197,12 @@ def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool =
     under `vmap`, on the same traffic.
     """
     day = as_read_by(method, day)
+    if day.is_whole and not keep_sales:
+        return Run(_in_one_call(market, method, day, 1)[0], [])
     method = layers.for_lists(method, day.day.most_ads)
-    _check_slots(market.auction.slots, day.day.outline.most_slots)
-    terms, kept = day.terms_on_device, []
-    tuning = SMALL_STEPS if day.lists_candidates else getattr(method.step, "tuning", ONE_THREAD)
+    terms, tuning, kept = day.terms_on_device, _tuning(method, day), []
     state = cells.call(tick.start_day, market, method, shared=(terms,))
-    for number, block in enumerate(drawn.blocks_for(market, day)):
-        stop_if_asked()
-        if market.bidder.logged and block.chunks.panels[0].bids is None:
-            raise InputError("`logged` bidders need a log with a bid column")
+    for number, block in enumerate(_blocks(market, day)):
         # Waiting for earlier blocks bounds how many are in memory at once.
         if not (day.lists_candidates and number % _QUEUED_BLOCKS):
             jax.block_until_ready(state.scores)
@@ -168,6 +222,12 @@ def settle(
 
     Returns the market with the settled bidders, and the last run.
     """
+    day = as_read_by(method, day)
+    if day.is_whole and market.bidder.revise and not keep_sales:
+        state, revised = _in_one_call(market, method, day, MAX_ROUNDS)
+        if revised:
+            rounds, movement = (x.max().item() for x in cells.to_host(revised[1:]))
+            return _with_bidders(market, revised[0]), Run(state, [], rounds, movement)
     for rounds in range(1, MAX_ROUNDS + 1):
         run = run_day(market, method, day, keep_sales)
         if market.bidder.revise is None:

@@ -14,7 +14,6 @@ from qboost_jax.market import estimates, quality
 from qboost_jax.market.blocks import Block, Chunk, Packed, Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.support import pytrees
-from qboost_jax.support.spool import Spool
 from qboost_jax.support.tuning import SMALL_STEPS, tuned_jit
 
 _MOST_KEPT = 8  # Sets of draws. Each takes as much memory as the day itself.
@@ -31,28 +30,29 @@ def _of_block(draw: Callable, given: tuple, terms: Terms, chunks: Chunk) -> list
     return jax.lax.fori_loop(0, (chunks.chunks > 0).sum(), one_chunk, blank)
 
 
-def _kept(day: Packed, draw: Callable, *settings: jax.Array) -> list[list[jax.Array]] | None:
-    """By block and panel; None if the cells of a stack differ in the settings, or without room."""
+def _draws(day: Packed, blocks: list[Block], draw: Callable, *settings: jax.Array) -> list | None:
+    """By block and panel; None if the cells of a stack differ in the settings."""
     each = [np.asarray(setting).ravel() for setting in settings]
-    key = (draw, *(values[0] for values in each))
-    is_full = key not in day.drawn.known and len(day.drawn.known) >= _MOST_KEPT
-    if is_full or any((values != values[0]).any() for values in each):
+    if any((values != values[0]).any() for values in each):
         return None
-    terms = day.terms_on_device
-    return day.drawn.get(
-        key, lambda: [_of_block(draw, key[1:], terms, x.chunks) for x in day.blocks]
-    )
+    key = (draw, *(values[0] for values in each))
+
+    def drawn() -> list[list[jax.Array]]:
+        return [_of_block(draw, key[1:], day.terms_on_device, block.chunks) for block in blocks]
+
+    has_room = key in day.drawn.known or len(day.drawn.known) < _MOST_KEPT
+    return day.drawn.get(key, drawn) if has_room else drawn()
 
 
 def blocks_for(market: Market, day: Packed) -> Iterable[Block]:
-    """The day's blocks, with the draws that can be kept."""
-    if not (isinstance(day.blocks, Spool) and day.day.is_small and jax.device_count() == 1):
+    """The day's blocks, with their draws if it is small."""
+    if not (day.day.is_small and jax.device_count() == 1):
         return day.blocks
-    kept: dict[str, Any] = {}
-    if day.blocks[0].chunks.panels[0].quality is None:
-        kept["match"] = _kept(day, quality.match, market.seed)
+    blocks, kept = list(day.blocks), dict[str, Any]()
+    if blocks[0].chunks.panels[0].quality is None:
+        kept["match"] = _draws(day, blocks, quality.match, market.seed)
     if market.value_noise is not None:
-        kept["noise"] = _kept(day, estimates.noise, market.seed, market.value_noise)
+        kept["noise"] = _draws(day, blocks, estimates.noise, market.seed, market.value_noise)
 
     def with_draws(number: int, block: Block) -> Block:
         panels = [
@@ -61,4 +61,4 @@ def blocks_for(market: Market, day: Packed) -> Iterable[Block]:
         ]
         return block._replace(chunks=block.chunks._replace(panels=panels))
 
-    return [with_draws(*numbered) for numbered in enumerate(day.blocks)]
+    return [with_draws(*numbered) for numbered in enumerate(blocks)]

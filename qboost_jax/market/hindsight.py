@@ -12,7 +12,7 @@ from qboost_jax.auction.allocation import Optimum, Slab, Won, winners, won_in
 from qboost_jax.auction.candidates import ids_of, of_rows
 from qboost_jax.auction.optimum import solve, widened
 from qboost_jax.market import drawn
-from qboost_jax.market.blocks import Chunk, Packed, Terms
+from qboost_jax.market.blocks import Block, Chunk, Packed, Terms, piece_length
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.quality import goods, place_of
@@ -57,6 +57,18 @@ def _won_without_budgets(market: Market, terms: Terms, scores: jax.Array, chunks
     return jax.lax.map(one_chunk, chunks)
 
 
+def _pieces(day: Packed, blocks: Iterable[Block]) -> Iterator[Chunk]:
+    """The blocks' chunks. A whole day's are cut, so that little of its padding is worked on."""
+    for chunks, _ in blocks:
+        if not day.is_whole:
+            yield chunks
+            continue
+        chunks = to_host(chunks)
+        length = piece_length(chunks.panels[0].p_values[0].size)
+        for start in range(0, np.count_nonzero(chunks.chunks), length):
+            yield pytrees.take(chunks, slice(start, start + length))
+
+
 def _by_tick(sales: Iterable[tuple[Won, Tree]], shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
     """Values `[ticks, advertisers]` and quality `[ticks, 1]`, given each slab's chunks' ticks."""
     values, quality = np.zeros(shape), np.zeros((shape[0], 1))
@@ -89,7 +101,7 @@ def hindsight(
 
     if not (market.money_units or day.lists_candidates):
         # Conversions seldom reach a budget in money, and then one pass finds the optimum.
-        free = ((_won_without_budgets(*given, block.chunks), block.chunks.tick) for block in blocks)
+        free = ((_won_without_budgets(*given, x), x.tick) for x in _pieces(day, blocks))
         values, quality = _by_tick(free, scores.shape)
         if (values.sum(axis=0) <= budgets).all():
             best = values.sum() + quality.sum()
@@ -97,8 +109,7 @@ def hindsight(
     ticks: list[np.ndarray] = []  # Of each slab's chunks.
 
     def made() -> Iterator[Slab]:
-        for block in blocks:
-            chunks = block.chunks
+        for chunks in _pieces(day, blocks):
             for slab, panel in zip(_slabs(*given, chunks), chunks.panels, strict=True):
                 ticks.append(np.asarray(chunks.tick))
                 slab = slab._replace(advertisers=panel.advertisers)

@@ -1,7 +1,8 @@
 """Searches for the two settings that the paper leaves open: the learning rate and τ.
 
 The search is on small days that are made to look full-size to the network: it reads budgets at
-full size, and its loss, a sum over impressions, is scaled up through the learning rate.
+full size, and its loss, a sum over impressions, is scaled up through the learning rate. So its
+weights can then play full-size days as they are.
 """
 
 import dataclasses
@@ -24,14 +25,15 @@ from qboost_jax.market.blocks import Packed
 from qboost_jax.market.kept import KeptDays
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
-from qboost_jax.paper.design import LITERALS, UNTRAINED, with_seed
+from qboost_jax.paper.design import LITERALS, UNTRAINED, seeds_of, with_seed
 from qboost_jax.paper.plateau import mean_welfare
+from qboost_jax.paper.pulls import pulls
 from qboost_jax.support.threads import side_by_side
 
-RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
-TAUS = (0.01, 0.03, 0.1, 0.3, 1.0)
+RATES = (3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 1e-2, 3e-2, 1e-1)
+TAUS = (3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3, 1.0)
 #: A stage's share of the training days, and of the grid that is still in the race for it.
-_STAGES = ((1 / 16, 1), (1 / 4, 1 / 4), (1, 1 / 12))
+_STAGES = ((1 / 16, 1), (1 / 4, 1 / 7), (1, 1 / 24))
 
 
 class Setting(NamedTuple):
@@ -41,12 +43,13 @@ class Setting(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class SmallDays:
-    """`share` is their size over the study's."""
+    """`share` is their size over the study's, which `at_full_size` has."""
 
     share: float
     train: Sequence[Day]
     validation: Sequence[Packed]
     evaluation: Sequence[Day]
+    at_full_size: Sequence[Day]
     packer: KeptDays = dataclasses.field(default_factory=KeptDays)
 
 
@@ -54,9 +57,9 @@ class _Trial:
     """One setting's training, which a stage carries on."""
 
     def __init__(self, name: str, setting: Setting, market: Market, days: SmallDays) -> None:
-        ours: Any = methods.named(name).trainable
+        self._published: Any = methods.named(name).trainable
         scales = Scales(literal=True, budget_unit=days.share)
-        self._algorithm = dataclasses.replace(ours, scales=scales)
+        self._algorithm = dataclasses.replace(self._published, scales=scales)
         self.setting, self._validation = setting, days.validation
         self._study = Study(
             market, days.train, setting.learning_rate / days.share, literal_tau=setting.tau,
@@ -68,6 +71,10 @@ class _Trial:
     @property
     def method(self) -> BoostMethod:
         return self._algorithm.method(self.progress.state.params)
+
+    @property
+    def full_size_method(self) -> BoostMethod:
+        return self._published.method(self.progress.state.params)
 
     def run_until(self, day: int) -> "_Trial":
         study = dataclasses.replace(self._study, days=self._study.days[:day])
@@ -111,15 +118,16 @@ def search(
     rates: Sequence[float] = RATES,
     taus: Sequence[float] = TAUS,
     seeds: Sequence[int] = (),
+    names: Sequence[str] = LITERALS,
 ) -> dict[str, Any]:
-    """Races the grid with and without the C-layer, and trains each winner from `seeds` too.
+    """Races the grid for each of the networks, and trains each winner from `seeds` too.
 
     `trials` has each setting's validation welfare by stage, and `ranking` the settings, best first.
     """
     grid = [Setting(*pair) for pair in itertools.product(rates, taus)]
     found: dict[str, Any] = {"stage_days": stage_days(len(days.train)), "trials": {}, "ranking": {}}
     winners: dict[str, _Trial] = {}
-    for name in LITERALS:
+    for name in names:
         trials = _race(name, grid, market, days)
         best, *_ = ranking = _ranked(trials)
         found["trials"][name] = [{**x.setting._asdict(), "welfare": x.welfare} for x in trials]
@@ -133,7 +141,11 @@ def search(
         )
     baselines = {name: methods.baseline(name) for name in UNTRAINED}
     played = {label: trial.method for label, trial in winners.items()} | baselines
+    seeded = {label: winners[label] for label in seeds_of(names[0], winners)}
+    grown = {label: trial.full_size_method for label, trial in seeded.items()} | baselines
     return found | {
+        "full_size": {"methods": summarise(evaluate(grown, market, days.at_full_size))},
+        "pulls": [pulls(x.progress.state.params.weights, days.train[0]) for x in seeded.values()],
         "no_boost": mean_welfare(market, baselines["no_boost"], days.validation),
         "methods": summarise(evaluate(played, market, days.evaluation)),
         "losses": {

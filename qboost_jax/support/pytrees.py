@@ -50,6 +50,12 @@ def zeros(row: T, *leading: int) -> T:
     return jax.tree.map(lambda leaf: jnp.zeros((*leading, *leaf.shape), leaf.dtype), row)
 
 
+def are_alike(*trees: Tree) -> bool:
+    """Whether they have one structure, and the same shapes and types."""
+    forms = [jax.tree.flatten(tree) for tree in trees]
+    return len({(form, *((x.shape, x.dtype) for x in leaves)) for leaves, form in forms}) == 1
+
+
 def when(due: jax.Array, change: Callable[[T], T], tree: T) -> T:
     """`change(tree)` if it is `due`. Unlike a `cond`, a loop of one turn copies nothing."""
     return jax.lax.fori_loop(0, due.astype(jnp.int32), lambda _, tree: change(tree), tree)

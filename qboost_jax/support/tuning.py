@@ -16,6 +16,8 @@ Tuning: TypeAlias = Mapping[str, str | int]
 ONE_THREAD: Tuning = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_prefer_vector_width": 512,
 }
 #: For a loop of small look-ups into long arrays. XLA goes by the arrays' length, and would share
 #: each step among threads, which takes longer than the step.

@@ -24,7 +24,7 @@ from qboost_jax.market.blocks import Packed, pack
 from qboost_jax.market.kept import KeptDays
 from qboost_jax.market.rules import FORMAT, RULES, Market, market_of
 from qboost_jax.paper import literal
-from qboost_jax.paper.design import PARTS, USUAL_PARTS, VALIDATION_DAYS
+from qboost_jax.paper.design import LITERALS, PARTS, USUAL_PARTS, VALIDATION_DAYS
 from qboost_jax.paper.long_run import long_run
 from qboost_jax.paper.published import POPULATIONS
 from qboost_jax.paper.runs import Plan, run_part
@@ -45,7 +45,8 @@ from qboost_jax.support.threads import side_by_side
 
 _log = logging.getLogger(__name__)
 
-_SMALL_EVAL_DAYS = 10  # One small day is too noisy to judge the search's winners on.
+#: Small ones, and of the study's size. One day is too noisy to judge the search's winners on.
+_SMALL_EVAL_DAYS, _FULL_EVAL_DAYS = 10, 5
 
 SETTINGS = (
     OUT_DIR, *DAYS, *WEIGHTS, *FORMAT,
@@ -65,11 +66,12 @@ SETTINGS = (
     ),
     Setting(
         "literal_impressions", None, "Searches the published network's learning rate and τ on days "
-        "of this size, then trains it for all --train_days in the first population.",
+        "of this size, in each population. In the first, it then trains at full size too.",
         between(48), int,
     ),
-    Setting("literal_rates", [], "To try; by default 0.0001 to 0.1.", POSITIVE, float, many=True),
-    Setting("literal_taus", [], "To try; by default 0.01 to 1.", POSITIVE, float, many=True),
+    Setting("search_only", False, "Makes that search and its tables, and nothing else."),
+    Setting("literal_rates", [], "To try; by default 0.00003 to 0.1.", POSITIVE, float, many=True),
+    Setting("literal_taus", [], "To try; by default 0.0003 to 1.", POSITIVE, float, many=True),
 )  # fmt: skip
 
 
@@ -81,6 +83,8 @@ def _check(settings: Settings, days: Days) -> None:
     numbers = {int(day.name) for day in days.evaluation}
     if "money" in settings.parts and min(numbers) < settings.budget_train_days:
         raise InputError("an evaluation day is also a training day; lower --budget_train_days")
+    if settings.search_only and not settings.literal_impressions:
+        raise InputError("--search_only needs --literal_impressions, the size of its days")
     if settings.literal_impressions:
         numbers.update(_small_eval_days(days))
     validates = settings.first_train_days or settings.literal_impressions
@@ -103,36 +107,44 @@ def _kept(path: Path, make: Callable[[], Mapping[str, Any]]) -> dict[str, Any]:
     return files.read_json(path, "methods", "losses")
 
 
-def _search(
-    settings: Settings, days: Days, populate: Callable[..., Mapping[str, Bidder]]
-) -> dict[str, Any]:
-    def small(numbers: Sequence[int]) -> AuctionNetDays:
-        return AuctionNetDays(numbers, settings.literal_impressions, settings.advertisers)
+def _searches(
+    settings: Settings, days: Days, populate: Callable[..., Mapping[str, Bidder]], folder: Path
+) -> dict[str, dict[str, Any]]:
+    """By population. Only the first also has the network without its C-layer."""
+    if not (size := settings.literal_impressions):
+        return {}
 
-    _log.info("searching for the published network's learning rate and τ")
-    train = small(range(settings.train_days))
-    (bidder,) = populate(settings.bidders[:1], train[0]).values()
-    return literal.search(
-        market_of(settings, bidder),
-        literal.SmallDays(
-            settings.literal_impressions / settings.impressions,
-            train,
-            [pack(day) for day in small(VALIDATION_DAYS)],
-            small(_small_eval_days(days)),
-        ),
-        list(dict.fromkeys(settings.literal_rates)) or literal.RATES,
-        list(dict.fromkeys(settings.literal_taus)) or literal.TAUS,
-        _seeds(settings),
+    def generated(numbers: Sequence[int], impressions: int = size) -> AuctionNetDays:
+        return AuctionNetDays(numbers, impressions, settings.advertisers)
+
+    unseen = _small_eval_days(days)
+    small = literal.SmallDays(
+        size / settings.impressions,
+        generated(range(settings.train_days)),
+        [pack(day) for day in generated(VALIDATION_DAYS)],
+        generated(unseen),
+        generated(unseen[:_FULL_EVAL_DAYS], settings.impressions),
     )
+    rates = list(dict.fromkeys(settings.literal_rates)) or literal.RATES
+    taus = list(dict.fromkeys(settings.literal_taus)) or literal.TAUS
+    found: dict[str, dict[str, Any]] = {}
+    for population, bidder in populate(settings.bidders, small.train[0]).items():
+        _log.info("searching for the published network's settings with %s bidders", population)
+        stem, names = (as_file_name(population), LITERALS[:1]) if found else ("literal", LITERALS)
+        search = functools.partial(
+            literal.search, market_of(settings, bidder), small, rates, taus, _seeds(settings), names
+        )
+        found[population] = _kept(folder / f"{stem}-search.json", search)
+    return found
 
 
-def _plan(settings: Settings, days: Days, found: Mapping[str, Any] | None) -> Plan:
+def _plan(settings: Settings, days: Days) -> Plan:
     def generated(numbers: Sequence[int]) -> AuctionNetDays:
         return AuctionNetDays(numbers, settings.impressions, settings.advertisers)
 
     learning = fields_from(Study, settings)
     validation: list[Packed] = []
-    if settings.first_train_days or found:
+    if settings.first_train_days or settings.literal_impressions:
         used = VALIDATION_DAYS if days.earlier.is_small else VALIDATION_DAYS[:1]
         validation = [pack(day) for day in generated(used)]
     return Plan(
@@ -141,7 +153,6 @@ def _plan(settings: Settings, days: Days, found: Mapping[str, Any] | None) -> Pl
         [pack(day) for day in days.evaluation] if len(days.evaluation) == 1 else days.evaluation,
         settings.first_train_days,
         validation,
-        literal.quickest(found) if found else {},
     )
 
 
@@ -161,6 +172,42 @@ def _part(settings: Settings, plan: Plan, name: str, bidder: Bidder) -> dict[str
     return run_part(plan, part, market, _seeds(settings) if name == "main" else ())
 
 
+def _runs(
+    settings: Settings,
+    days: Days,
+    populations: Mapping[str, Bidder],
+    searches: Mapping[str, Mapping[str, Any]],
+    folder: Path,
+) -> dict[str, dict[str, Any]]:
+    """By part and population."""
+    plan, first = _plan(settings, days), settings.bidders[0]
+    tasks: dict[tuple[str, str], Callable[[], Mapping[str, Any]]] = {}
+    if searches:  # The longest, so it starts first.
+        tasks["literal", first] = functools.partial(
+            _long_run, settings, plan, populations[first], searches[first], folder / "literal"
+        )
+    for name in (name for name in PARTS if name == "main" or name in settings.parts):
+        for population, bidder in populations.items():
+            own = plan
+            if searches:
+                leaders = literal.quickest(searches[first]) | literal.quickest(searches[population])
+                own = dataclasses.replace(plan, literals=leaders)
+            tasks[name, population] = functools.partial(_part, settings, own, name, bidder)
+
+    with progress("runs", len(tasks)) as advance:
+
+        def finished(key: tuple[str, str]) -> dict[str, Any]:
+            result = _kept(folder / f"{as_file_name(key[1])}-{key[0]}.json", tasks[key])
+            advance(note=f"{key[1]} {key[0]}")
+            return result
+
+        done = side_by_side(finished, tasks)
+    results: dict[str, dict[str, Any]] = {}
+    for (name, population), result in zip(tasks, done, strict=True):
+        results.setdefault(name, {})[population] = result
+    return results
+
+
 def run(settings: Settings) -> None:
     for name in built_in(settings.bidders or [""]):
         check_choice("population", name, POPULATIONS)
@@ -177,34 +224,12 @@ def run(settings: Settings) -> None:
     populations = populate(settings.bidders, days.earlier)
     digest = bidder_digest(settings, populations)
     config = settings.config(bidder_digest=digest, **own.config)
-    parts = [name for name in PARTS if name == "main" or name in settings.parts]
 
     with output("reproduce", settings, config) as (folder, _):
-        kept, first = folder / "parts", settings.bidders[0]
-        found = None
-        if settings.literal_impressions:
-            found = _kept(kept / "literal-search.json", lambda: _search(settings, days, populate))
-        plan = _plan(settings, days, found)
-        tasks: dict[tuple[str, str], Callable[[], Mapping[str, Any]]] = {}
-        if found:  # The longest, so it starts first.
-            tasks["literal", first] = functools.partial(
-                _long_run, settings, plan, populations[first], found, kept / "literal"
-            )
-        for name in parts:
-            for population, bidder in populations.items():
-                tasks[name, population] = functools.partial(_part, settings, plan, name, bidder)
-
-        results: dict[str, dict[str, Any]] = {"search": {first: found}} if found else {}
-        with progress("runs", len(tasks)) as advance:
-
-            def finished(key: tuple[str, str]) -> dict[str, Any]:
-                result = _kept(kept / f"{as_file_name(key[1])}-{key[0]}.json", tasks[key])
-                advance(note=f"{key[1]} {key[0]}")
-                return result
-
-            done = side_by_side(finished, tasks)
-        for (name, population), result in zip(tasks, done, strict=True):
-            results.setdefault(name, {})[population] = result
+        searches = _searches(settings, days, populate, folder / "parts")
+        results = {"search": searches} if searches else {}
+        if not settings.search_only:
+            results |= _runs(settings, days, populations, searches, folder / "parts")
         agents = None if settings.auctionnet_dir is None else stand_ins
         print(write_up(folder, results, config, agents, command("reproduce", settings)).plain())
 
