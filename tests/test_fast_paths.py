@@ -13,11 +13,12 @@ import pytest
 import qboost_jax as qb
 from qboost_jax.boosts import network
 from qboost_jax.boosts.dual import Descent, dual
+from qboost_jax.boosts.qboost_budget import FEATURES, forecast, init_forecaster
 from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.learning import sparse_backward
-from qboost_jax.market import blocks
+from qboost_jax.market import blocks, drawn
 from qboost_jax.market.accounts import accounts
-from qboost_jax.market.day import run_day, settle_day
+from qboost_jax.market.day import run_day, settle, settle_day
 from qboost_jax.market.hindsight import hindsight
 from qboost_jax.market.traffic import Tick
 from qboost_jax.storage.populations import make_populations
@@ -67,16 +68,62 @@ def test_the_networks_own_derivatives_are_those_of_autodiff():
 @pytest.mark.parametrize(
     "day", [helpers.day(), qb.marketplace_day(0, 2000, 300)], ids=["dense", "lists"]
 )
-def test_what_is_drawn_beforehand_is_what_is_drawn_in_play(day):
+def test_what_is_drawn_beforehand_is_what_is_drawn_in_play(day, monkeypatch):
     method, packed, won = qb.baseline("uniform"), blocks.pack(day), set()
     for seed, noise in ((0, 0.1), (1, 0.1), (0, 0.3)):
         market = helpers.market(seed=seed, value_noise=noise, value_units="money")
-        before, during = (run_day(market, method, x).state for x in (packed, blocks.stream(day)))
+        before = run_day(market, method, packed).state
+        with monkeypatch.context() as patch:
+            patch.setattr(drawn, "blocks_for", lambda market, day: day.blocks)
+            during = run_day(market, method, packed).state
         np.testing.assert_array_equal(before.history.wins, during.history.wins)
         for name in ("quality", "estimated_conversions"):
             np.testing.assert_allclose(*(getattr(x.history, name) for x in (before, during)), 1e-6)
         won.add(float(before.history.estimated_conversions.sum()))
     assert (len(packed.drawn.known), len(won)) == (5, 3)
+
+
+def test_a_day_in_one_call_settles_as_it_does_block_by_block(monkeypatch):
+    day, method = helpers.day(), qb.baseline("no_boost")
+    market = helpers.market(qb.make_bidders("best_response", day), value_units="money")
+    whole = blocks.pack(day)
+    assert whole.is_whole and len(whole.blocks) == 1
+    settled, run = settle(market, method, whole)
+    best = hindsight(market, whole, np.asarray(run.state.history.scores))
+
+    monkeypatch.setattr(blocks, "_WHOLE_ENTRIES", 0)
+    cut = blocks.pack(day)
+    assert not cut.is_whole and len(cut.blocks) > 1
+    plain, expected = settle(market, method, cut)
+    assert 2 < run.rounds == expected.rounds and run.movement == pytest.approx(expected.movement)
+    np.testing.assert_allclose(settled.bidder.params, plain.bidder.params, 1e-5, 1e-6)
+    np.testing.assert_allclose(run.state.history.spend, expected.state.history.spend, 1e-4)
+    assert best.optimum[:2] == hindsight(market, cut, run.state.history.scores).optimum[:2]
+
+
+def test_a_bidder_whose_params_change_shape_still_settles():
+    def revise(level, view):
+        moved = (level + 1 + 0 * view.cpas) / 2
+        return moved, abs(moved - level)
+
+    bidder = qb.Bidder(lambda *_: (), lambda level, _, view: ((), level * view.cpas), 0.0, revise)
+    market, run = settle(
+        helpers.market(bidder), qb.baseline("no_boost"), blocks.pack(helpers.day())
+    )
+    assert run.rounds == 7 and np.allclose(market.bidder.params, 1 - 2**-7)
+
+
+def test_the_forecasters_quick_gradient_is_the_plain_one():
+    features = jax.random.uniform(jax.random.key(1), (3, 5, FEATURES))
+    weights = jax.tree.map(lambda x: x + 0.01, init_forecaster(jax.random.key(0)))
+
+    def gradient(training):
+        return jax.jit(jax.grad(lambda w: sum(forecast(w, features, None, training)).sum()))(
+            weights
+        )
+
+    for quick, plain in zip(*(jax.tree.leaves(gradient(x)) for x in (True, False)), strict=True):
+        np.testing.assert_allclose(quick, plain, 1e-4, 1e-5)
 
 
 @pytest.mark.core

@@ -148,3 +148,20 @@ def test_knobs_that_break_a_method_are_named_and_new_functions_get_a_warning(cap
 def test_a_bad_tunable_is_refused(arguments, message):
     with pytest.raises(qb.InputError, match=message):
         qb.Tunable(*arguments)
+
+
+@pytest.mark.core
+def test_a_hopeless_trial_stops_early_and_the_best_is_still_found():
+    played = []
+
+    def shares(knobs, last):
+        played.append((knobs["a"], last))
+        return [Shares(1.1 - 0.1 * (knobs["a"] - 3) ** 2, 1, 1, 1, 1)]
+
+    bench = FormulaBench(None)
+    bench.markets, bench.compare = bench.markets[:1], lambda x, _, last=0: shares(x.params, last)
+    mine = qb.Tunable(
+        lambda a: RULE.replace(params={"a": a}), {"a": (0, 4)}, [{"a": 2.5}, {"a": 0}]
+    )
+    assert search(mine, bench, None, Limits(), 20).knobs.a == pytest.approx(3, abs=0.05)
+    assert [last for a, last in played if a == 0] == [3]

@@ -13,9 +13,12 @@ from helpers import SMALL, snapshot
 
 import qboost_jax as qb
 from qboost_jax.bidders.pid import pid
+from qboost_jax.boosts.network import init_network
 from qboost_jax.errors import Diverged
 from qboost_jax.market.blocks import pack
-from qboost_jax.paper import plateau
+from qboost_jax.paper import plateau, verdicts
+from qboost_jax.paper.design import UNTRAINED, with_seed
+from qboost_jax.paper.pulls import pulls
 
 
 def table(folder, name):
@@ -77,6 +80,11 @@ def test_the_papers_setting_searches_trains_long_and_resumes(job, read_page, tmp
     # On days of the study's own size, the search's winner is the long run.
     assert long["losses"]["qboost_literal"] == found["losses"]["qboost_literal"]
 
+    assert "±" in table(tmp_path, "published")["pid"][2]
+    # At the study's own size, the winners' two evaluations are of the same networks.
+    small, grown = (x["methods"]["qboost_literal"] for x in (found, found["full_size"]))
+    assert grown["days"]["welfare"] == small["days"]["welfare"][:5]
+
     report = (tmp_path / "report.html").read_text()
     (tmp_path / "parts/pid-literal.json").unlink()
     shutil.rmtree(tmp_path / "parts/literal/setting-1/checkpoints/day-4")
@@ -84,6 +92,56 @@ def test_the_papers_setting_searches_trains_long_and_resumes(job, read_page, tmp
     again = job(*arguments)
     assert (again.out, (tmp_path / "report.html").read_text()) == (done.out, report)
     assert "as published, once tuned" in read_page(tmp_path / "report.html").headline
+
+
+@pytest.mark.slow
+def test_each_population_has_a_search_and_a_verdict(job, read_page, tmp_path):
+    done = job(
+        "reproduce", "--flagfile=reproduce_full", *SMALL, "--bidders=pid,online_lp", "--seeds=1",
+        f"--literal_impressions={helpers.SIZE}", "--literal_rates=0.01", "--literal_taus=0.03",
+        "--search_only", f"--out_dir={tmp_path}",
+    )  # fmt: skip
+    assert done.code == 0, done.err
+    said = table(tmp_path, "published")
+    assert list(said) == ["bidders", "pid", "online_lp"] and said["pid"][2] != said["online_lp"][2]
+    assert "0.01" in table(tmp_path, "online_lp_search") and said["pid"][-1] in done.out
+    assert "online_lp bidders it" in read_page(tmp_path / "report.html").headline
+
+
+@pytest.mark.parametrize(
+    ("seeds", "rival", "expected"),
+    [
+        ((103, 103.5, 104), 100, verdicts.REPRODUCES),
+        ((101, 101.1, 101.2), 100, verdicts.LEADS),
+        ((101, 101.1, 101.2), 101, verdicts.LEARNS),
+        ((100, 100, 105), 90, verdicts.IDLE),
+    ],
+)
+def test_a_verdict_rests_on_the_interval_over_seeds(seeds, rival, expected):
+    welfare = dict.fromkeys(UNTRAINED, rival) | {"uniform_c": 100, "qboost_literal": seeds[0]}
+    welfare |= {with_seed("qboost_literal", k): x for k, x in enumerate(seeds[1:])}
+    rows = {
+        name: {
+            "welfare": own, "days": {"welfare": [own], "optimum": [100]},
+            "gain_over": {other: {"mean": (own - x) / 100} for other, x in welfare.items()},
+        }
+        for name, own in welfare.items()
+    }  # fmt: skip
+    assert verdicts.verdict("pid", {"methods": rows}) == expected
+
+
+def test_pulls_tell_a_network_that_reads_values_from_one_that_reads_budgets():
+    def reading(feature, weight):
+        weights = jax.tree.map(np.zeros_like, init_network(jax.random.key(0)))
+        first, *rest = (layer["kernel"] for layer in weights["params"].values())
+        first[0, feature] = weight
+        for kernel in rest:
+            kernel[0, 0] = 1
+        return pulls(weights, helpers.day())
+
+    # Softplus has a slope of a half at 0, and AuctionNet's CPAs are about 100.
+    assert reading(0, 200) == pytest.approx({"value": 1, "budget": 0}, abs=0.2)
+    assert reading(2, 1e-3)["value"] < 1e-6 and reading(2, 1e-3)["budget"] > 10
 
 
 @pytest.mark.parametrize(

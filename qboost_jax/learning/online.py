@@ -63,9 +63,9 @@ class OnlineLearner:
 
     @property
     def tuned(self) -> Algorithm1:
-        """The algorithm, with the sparse backward pass for the exact gradients that suit it."""
+        """The algorithm, with the sparse backward pass where that suits it."""
         ours = self.algorithm.network is None and self.algorithm.projection == "algorithm2"
-        if ours and not self.gradient_impressions and on_cpu() and jax.device_count() == 1:
+        if ours and on_cpu() and jax.device_count() == 1:
             return dataclasses.replace(self.algorithm, network=sparse_backward.NETWORK)
         return self.algorithm
 

@@ -25,6 +25,7 @@ _log = logging.getLogger(__name__)
 Knobs: TypeAlias = Any  # A named tuple.
 _PLAYS, _FEWEST_DAYS = 40, 3  # A trial plays about that many days over all its markets.
 _CHECKS = 4
+_HOPELESS = 0.01  # Of the baseline's welfare.
 _WIDER = 0.002  # More slack to ask for after each failed check.
 _RADII = (3.0, 0.2)  # In steps: how far from the leader the first and the last trial look.
 _CANDIDATES = 2000
@@ -82,18 +83,31 @@ class _Search:
             places = self.low + (self.high - self.low) * np.vstack([spread, spread[0] + 1])
         return list(dict.fromkeys(map(self.at, places)))[:trials]
 
-    def play(self, knobs: Knobs, rough: bool) -> list[Shares]:
-        stand_in, given = rough and self.tunable.stand_in, knobs._asdict()
+    def play(self, knobs: Knobs, last: int = 0) -> list[Shares]:
+        """On the `last` days, by the stand-in if there is one; or on all days."""
+        stand_in, given = last and self.tunable.stand_in, knobs._asdict()
         try:
             method = stand_in(**given) if stand_in else self.tunable.method(given)
-            return self.bench.compare(method, self.baseline, trial_days(self.bench) * rough)
+            return self.bench.compare(method, self.baseline, last)
         except InputError as error:
             at = ", ".join(f"{name}={value:g}" for name, value in given.items())
             raise InputError(f"in fitting, at {at}: {error}") from error
 
+    def add_trial(self, knobs: Knobs) -> None:
+        """One that would play many days stops after a few, if it trails far behind the leader."""
+        fits = [Fit(*trial, self.limits) for trial in self.tried.items()]
+        if fits and self.is_exact and len(self.bench.days) > 2 * _FEWEST_DAYS:
+            leader = max(fits, key=Fit.rank)
+            glimpses = (self.play(x, _FEWEST_DAYS) for x in (knobs, leader.knobs))
+            guess = Fit(knobs, [*map(_corrected, *glimpses, leader.results)])
+            if leader.slacks.min() >= 0 and guess.merit < leader.merit - _HOPELESS:
+                self.tried[knobs] = list(guess.results)
+                return
+        self.tried[knobs] = self.play(knobs, trial_days(self.bench))
+
     def check(self, knobs: Knobs) -> Fit:
         if knobs not in self.checked:
-            self.checked[knobs] = Fit(knobs, self.play(knobs, rough=False), self.limits)
+            self.checked[knobs] = Fit(knobs, self.play(knobs), self.limits)
         return self.checked[knobs]
 
     def estimates(self, anchor: Knobs) -> list[Fit]:
@@ -114,12 +128,12 @@ class _Search:
         return self.at(_most_promising(places, fits, fresh))
 
     def best(self, trials: int) -> Fit:
-        self.tried = {knobs: self.play(knobs, rough=True) for knobs in self.starts(trials)}
+        for knobs in self.starts(trials):
+            self.add_trial(knobs)
         anchor = max(self.estimates(next(iter(self.tried))), key=Fit.rank).knobs
         rng = np.random.default_rng(int(self.bench.markets[0].seed))
         for radius in np.geomspace(*_RADII, trials - len(self.tried)):
-            knobs = self.next_trial(self.estimates(anchor), radius, rng)
-            self.tried[knobs] = self.play(knobs, rough=True)
+            self.add_trial(self.next_trial(self.estimates(anchor), radius, rng))
         for misses in range(_CHECKS):
             anchor = max(self.estimates(anchor), key=lambda fit: fit.rank(misses * _WIDER)).knobs
             if self.check(anchor).slacks.min() >= 0 or self.is_exact:
@@ -127,12 +141,8 @@ class _Search:
         fits = list(self.checked.values())
         if (off := self.tunable.off) is not None:
             plain = no_boost().replace(uses_quality=self.tunable.method(off).uses_quality)
-            fits.insert(
-                0,
-                Fit(
-                    self.tunable.knobs(**off), self.bench.compare(plain, self.baseline), self.limits
-                ),
-            )
+            results = self.bench.compare(plain, self.baseline)
+            fits.insert(0, Fit(self.tunable.knobs(**off), results, self.limits))
         return max(fits, key=Fit.rank)._replace(trials=len(self.tried))
 
 

@@ -33,6 +33,7 @@ from qboost_jax.support.threads import Memo, ahead, once
 _NARROWEST, _WIDEST = 32, 65_536
 _WIDEST_CANDIDATES = 4096
 _DENSE_BLOCK_CHUNKS, _DENSE_BLOCK_ENTRIES = 64, 2**23
+_WHOLE_ENTRIES = 2**23  # With its padding, of a day that is one block.
 _BLOCK_ENTRIES, _SUMMARY_ENTRIES = 2**19, 2**18
 
 
@@ -178,7 +179,7 @@ def _geometry(day: Day, layout: Layout) -> _Geometry:
         shapes, ticks = [Shape(advertisers, width)], len(day.counts)
         # A bound and not the count, so that days of about one size have one shape.
         whole = max(2 * _power_of_two(day.counts.sum() // width + ticks - 1), _DENSE_BLOCK_CHUNKS)
-        fits = day.is_small and whole * advertisers * width <= _DENSE_BLOCK_ENTRIES
+        fits = day.is_small and whole * advertisers * width <= _WHOLE_ENTRIES
         if fits and jax.device_count() == 1:
             return _Geometry(shapes, whole, ticks, is_whole=True)
         chunks = piece_length(advertisers * width)

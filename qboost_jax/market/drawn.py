@@ -1,6 +1,6 @@
 """Draws a small day's quality matches and value noise once, for all its replays.
 
-A day that comes without them draws the same ones as it is played, in `quality` and `estimates`.
+A larger day draws the same ones as it is played, in `quality` and `estimates`.
 """
 
 from collections.abc import Callable, Iterable

@@ -66,7 +66,7 @@ def _layer(label: str, who: str, part: str, without: str, method: str) -> Claim:
 
 def _claims(results: Results) -> Iterator[Claim]:
     ours, untrained = "our rescaled network", "an untrained network, where bids are low"
-    setting = "briefly trained at one population's settings" if "search" in results else "untuned"
+    setting = "briefly trained" if "search" in results else "untuned"
     brief = f"the network as published, {setting}"
     yield _lead("qboost", ours, "main", "qboost")
     yield _lead(_LITERAL, brief, "main", _LITERAL)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from qboost_jax.market.auctionnet import FULL_SIZE
+from qboost_jax.paper import verdicts
 from qboost_jax.paper.claims import Claim, claims_of
 from qboost_jax.paper.design import seeds_of
 from qboost_jax.paper.tables import Results, Run, margin, mean_margin
@@ -87,6 +88,13 @@ def _paid(results: Results) -> Iterator[str]:
             yield said
 
 
+def _searched(config: Mapping[str, Any]) -> str:
+    return (
+        f"The published network's search trains on days of {config['literal_impressions']:,} "
+        "impressions. Larger days give steadier gradients, and it may learn more from those."
+    )
+
+
 def _sure(results: Results, config: Mapping[str, Any]) -> Iterator[str]:
     rows = next(iter(results["main"].values()))["methods"]
     days, seeds = len(rows["no_boost"]["days"]["name"]), len(seeds_of("qboost", rows))
@@ -101,10 +109,7 @@ def _sure(results: Results, config: Mapping[str, Any]) -> Iterator[str]:
         )
     yield "Unless a title says otherwise, a ± in a table is a 95% interval over the days."
     if "search" in results:
-        yield (
-            f"The published network's settings were searched with {next(iter(results['search']))} "
-            "bidders alone. Where it gains little with others, that does not refute the paper."
-        )
+        yield _searched(config)
     else:
         yield (
             "The paper gives no learning rate or τ, and this run did not search for them. So a "
@@ -121,7 +126,7 @@ def _assumed(
         "figures."
     )
     training = f"for {counted(config['train_days'], 'day')}"
-    if config["first_train_days"]:
+    if config["first_train_days"] and "main" in results:
         training = f"until they stop improving, for at most {config['train_days']} days"
     if "money" in results:
         training += f", and qboost_budget for {config['budget_train_days']}"
@@ -140,10 +145,18 @@ def findings(
     results: Results, config: Mapping[str, Any], stand_ins: Sequence[str] | None
 ) -> Findings:
     """`stand_ins` is None if no official agent was used."""
+    searches, assumed = results.get("search", {}), list(_assumed(results, config, stand_ins))
+    why = list(verdicts.reasons(searches))
+    if "main" not in results:
+        sections = {GAINED: [*why, WELFARE], SURE: [_searched(config)], ASSUMED: assumed}
+        return Findings(verdicts.summed_up(searches), sections)
+    claims = [_verdict(claim, results) for claim in claims_of(results)]
+    if searches:
+        claims += [verdicts.summed_up(searches), *why]
     sections = {
-        GAINED: [*(_verdict(claim, results) for claim in claims_of(results)), _NETWORKS, WELFARE],
+        GAINED: [*claims, _NETWORKS, WELFARE],
         PAID: list(_paid(results)) or ["There is no revenue to compare."],
         SURE: list(_sure(results, config)),
-        ASSUMED: list(_assumed(results, config, stand_ins)),
+        ASSUMED: assumed,
     }
     return Findings(_headline(results, config), sections)

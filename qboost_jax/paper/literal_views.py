@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from qboost_jax.experiment.own_code import as_file_name
 from qboost_jax.learning.methods import NO_BOOST
-from qboost_jax.paper import published
+from qboost_jax.paper import published, verdicts
 from qboost_jax.paper.design import LITERALS, PAPER_BASELINES, seeds_of
 from qboost_jax.paper.long_run import BEST, NAME
 from qboost_jax.paper.tables import Run, best_rival, margin, over_seeds, paper_margins
@@ -70,24 +71,31 @@ def _results_table(population: str, found: Run, long: Run, impressions: int) -> 
     return Table(["", "efficiency", "over no boost", "over the best baseline", "revenue"], rows)
 
 
-def tables(population: str, found: Run, long: Run, impressions: int) -> dict[str, Titled]:
-    """By file name. `found` is from `literal.search`, on days of that many `impressions`."""
+def search_tables(searches: Mapping[str, Run]) -> dict[str, Titled]:
+    """By file name, given `literal.search`'s result in each population."""
+    title = (
+        "The network as published, trained on small days and played at the study's size, in % and "
+        "points; ± and verdicts are over training seeds"
+    )
+    made = {"published": Titled(title, verdicts.table(searches))}
+    for place, (population, found) in enumerate(searches.items()):
+        for name in found["trials"]:
+            made[f"{as_file_name(population) if place else name}_search"] = Titled(
+                f"Search with {population} bidders, {_LABELS[name]}: % of welfare over no boost on "
+                "the validation days (days trained)",
+                _search_table(found, name),
+            )
+    return made
+
+
+def long_run_table(population: str, found: Run, long: Run, impressions: int) -> Titled:
+    """`found` is from `literal.search`, on days of that many `impressions`."""
     rate, tau = long["setting"]
     title = (
         f"The network as published, with {population} bidders, a learning rate of {rate:g} and "
         f"τ = {tau:g}, in % and points; ± is over training seeds"
     )
-    searches = {
-        f"{name}_search": Titled(
-            f"Search, {label}: % of welfare over no boost on the validation days (days trained)",
-            _search_table(found, name),
-        )
-        for name, label in _LABELS.items()
-    }
-    return {
-        "literal": Titled(title, _results_table(population, found, long, impressions)),
-        **searches,
-    }
+    return Titled(title, _results_table(population, found, long, impressions))
 
 
 def figure(population: str, found: Run, long: Run) -> Picture:

@@ -38,14 +38,18 @@ def write_up(
     stand_ins: Sequence[str] | None,
     command: str,
 ) -> Table:
-    """Returns the table of claims. `stand_ins` is None if no official agent was used."""
-    claims = claims_table(results)
-    tables = {"claims": Titled("The paper's claims", claims), **all_tables(results)}
-    figures = all_figures(results)
-    if "literal" in results:
-        ((population, long),), (found,) = results["literal"].items(), results["search"].values()
-        tables |= literal_views.tables(population, found, long, config["literal_impressions"])
+    """Returns the leading table. `stand_ins` is None if no official agent was used."""
+    tables, figures, searches = {}, {}, results.get("search", {})
+    if "main" in results:
+        tables = {"claims": Titled("The paper's claims", claims_table(results))}
+        tables |= all_tables(results)
+        figures = all_figures(results)
+    for population, long in results.get("literal", {}).items():
+        found, size = searches[population], config["literal_impressions"]
+        tables["literal"] = literal_views.long_run_table(population, found, long, size)
         figures["literal"] = literal_views.figure(population, found, long)
+    if searches:
+        tables |= literal_views.search_tables(searches)
     said = findings(results, config, stand_ins)
     _write(folder, Page("q-Boost, measured again", said, figures, tables, command))
-    return claims
+    return next(iter(tables.values())).table
