@@ -14,12 +14,12 @@ from qboost_jax.market import estimates, quality
 from qboost_jax.market.blocks import Block, Chunk, Packed, Terms
 from qboost_jax.market.rules import Market
 from qboost_jax.support import pytrees
-from qboost_jax.support.tuning import SMALL_STEPS, tuned_jit
+from qboost_jax.support.tuning import ONE_THREAD, tuned_jit
 
 _MOST_KEPT = 8  # Sets of draws. Each takes as much memory as the day itself.
 
 
-@tuned_jit(SMALL_STEPS, static_argnames="draw")
+@tuned_jit(ONE_THREAD, static_argnames="draw")
 def _of_block(draw: Callable, given: tuple, terms: Terms, chunks: Chunk) -> list[jax.Array]:
     def one_chunk(k: jax.Array, drawn: list[jax.Array]) -> list[jax.Array]:
         chunk = pytrees.take(chunks, k)
