@@ -101,6 +101,7 @@ def test_a_policy_with_only_a_loss_of_your_own_needs_no_code(tmp_path):
     assert again.results["methods"] == first.results["methods"]
 
 
+@pytest.mark.slow
 def test_ogd_takes_the_theorems_steps_beats_uniform_c_and_sweeps(job, tmp_path):
     flags = ("--flagfile=ogd", *SMALL, "--train_days=30", "--quality_dynamics=static")
     done = job("train", *flags, f"--out_dir={tmp_path}/a")

@@ -31,7 +31,14 @@ def as_stored(found):
     return {"format": 1, **json.loads(json.dumps(found))}
 
 
-@pytest.mark.parametrize("preset", [x for x in PRESETS if not x.startswith("reproduce")])
+@pytest.mark.parametrize(
+    "preset",
+    [
+        pytest.param(x, marks=[] if x in ("quick", "robust") else pytest.mark.slow)
+        for x in PRESETS
+        if not x.startswith("reproduce")
+    ],
+)
 def test_a_preset_gives_the_same_through_both(preset, job, few_scenarios, monkeypatch, tmp_path):
     monkeypatch.setattr(scenarios, "FITTING", {"paced": scenarios.Scenario()})
     small = SMALL | {"trials": 3, "declaring": 1}

@@ -10,6 +10,7 @@ from qboost_jax.bidders.best_response import best_response
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.boosts.msvv import msvv
 from qboost_jax.boosts.ramp import RampKnobs
+from qboost_jax.boosts.signal import Signal
 from qboost_jax.evaluation.equilibrium import deviations
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import pack
@@ -106,6 +107,64 @@ def test_msvv_gets_one_minus_one_over_e_where_greedy_gets_a_half():
     ]
     assert ratios[1] == pytest.approx(0.5)
     assert 1 - 1 / np.e < ratios[0] < 1 - 1 / np.e + 0.5 / count
+
+
+def test_a_smaller_budget_can_win_more():
+    """Alimohammadi, Mehta and Perlroth, "Incentive Compatibility in the Auto-bidding World"."""
+    rates = np.array([[2.1, 40, 30, 20], [1, 20, 25, 100]]) / 100
+    honest = second_price(rates, [70, 91], [20, 49], [100, 100])
+    modest = second_price(rates, [100, 1000 / 46], [10, 49], [100, 100])
+    assert (honest.value[0], honest.spend[0]) == pytest.approx((42.1, 19.11))
+    assert (modest.value[0], modest.spend[0]) == pytest.approx((72.1, 10))
+
+
+def under_a_signal(knobs, values, signals, bids):
+    """Shares of the optimum, as welfare and revenue; NaN where an ROI limit is broken.
+
+    All are `[markets, impressions, advertisers]`.
+    """
+    flat = [np.reshape(x, (-1, values.shape[2])) for x in (signals, bids)]
+    winner, price = qb.run_offer(flat[1], 0 * flat[1], knobs.offer(flat[0]))
+    won = (np.array(winner) == np.arange(values.shape[2])).reshape(values.shape)
+    value, spend = ((won * x).sum(axis=1) for x in (values, np.reshape(price, (len(won), -1, 1))))
+    best = np.where(
+        (spend <= value * (1 + 1e-6)).all(axis=1), values.max(axis=2).sum(axis=1), np.nan
+    )
+    return value.sum(axis=1) / best, spend.sum(axis=1) / best
+
+
+@pytest.mark.parametrize("gamma", [0.3, 0.5, 0.7])
+def test_reserves_and_boosts_from_a_signal_keep_their_bounds(gamma):
+    """Balseiro, Deng, Mao, Mirrokni and Zuo (2021), for bids of at least the value."""
+    rng, shape = np.random.default_rng(0), (20_000, 2, 2)
+    values = rng.lognormal(0, 2, shape)
+    signals = values * rng.choice([gamma, 0.999], shape)
+    market = values, signals, values * rng.choice([1, 1, 1e6], shape)
+    rules = (
+        Signal(),
+        Signal(1),
+        Signal(0, 1 / (1 - gamma)),
+        Signal(1, 1),
+        Signal(1, 1 / (1 - gamma)),
+    )
+    plain, reserves, boosts, both, larger = (
+        np.nanmin(under_a_signal(knobs, *market), axis=1) + 1e-6 for knobs in rules
+    )
+    assert plain[0] < 1 / (2 - gamma) <= min(reserves[0], boosts[0], larger[0])
+    assert larger[0] < (1 + gamma) / 2 <= both[0]
+    assert plain[1] < gamma <= min(reserves[1], both[1])
+
+    # The first advertiser spends what the reserve leaves it on an impression that it hardly values.
+    values = np.array([[[1, 0], [1e-9, 1 - gamma]]])
+    welfare, _ = under_a_signal(Signal(reserve=1), values, gamma * values, values * [1e10, 1])
+    assert welfare == pytest.approx(1 / (2 - gamma))
+
+
+def test_their_rule_is_fitted_like_ours():
+    study = qb.Study(helpers.market(value_noise=0.1, **MONEY), helpers.days(range(2)), trials=14)
+    fit = study.fit("signal", 0.95)
+    assert fit.welfare > 1.02 and fit.revenue > 0.95 and fit.knobs.reserve > 0
+    assert study.tunable("signal_robust").robust
 
 
 def test_deviations_show_who_is_not_at_an_equilibrium():

@@ -10,7 +10,8 @@ from qboost_jax.boosts.network import BoostNetwork, init_network, kept_units
 from qboost_jax.cli.benchmarks.agreement import disagreement
 from qboost_jax.cli.benchmarks.problem import make_problem
 from qboost_jax.cli.benchmarks.timing import HAS_TORCH
-from qboost_jax.evaluation.summary import _cost_rise, half_width, ratio
+from qboost_jax.evaluation.intervals import half_width, ratio
+from qboost_jax.evaluation.summary import _cost_rise
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
 

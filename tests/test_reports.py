@@ -9,7 +9,10 @@ import pytest
 from helpers import SMALL, results
 
 import qboost_jax as qb
-from qboost_jax.reports import findings, tables
+from qboost_jax.evaluation import parties
+from qboost_jax.market.blocks import pack
+from qboost_jax.market.day import run_day
+from qboost_jax.reports import findings, party_views, tables
 
 NAMES = ("<script>alert(1)</script>", '"><img src=x>', "{{ 7 * 7 }} $x_$ &amp;", "a" * 300)
 COMPARED = {"impressions": helpers.SIZE, "train_days": 4, "eval_days": [501, 502]}
@@ -83,6 +86,37 @@ def test_the_headline_claims_no_more_than_the_interval_allows(mean, ci95, said, 
     assert said in findings.of_comparison(compared.results | {"methods": changed}).headline
 
 
+def test_the_three_parties_are_what_each_day_gave_them(compared):
+    market, day = helpers.market(), pack(helpers.day())
+    won = run_day(market, qb.baseline("uniform"), day).state.history
+    own, usual = (compared.results["methods"][name] for name in ("uniform", "no_boost"))
+    worth = float(np.sum(won.expected_conversions * day.terms.cpas))
+    assert own["days"]["value"][0] == pytest.approx(worth, 1e-5)
+    assert own["days"]["quality"][0] == pytest.approx(float(won.quality.sum()), 1e-5)
+    for stake, change in own["parties"].items():
+        assert change["mean"] == pytest.approx(own[stake] / usual[stake] - 1) and change["ci95"]
+    assert compared.to_frame().quality_change.uniform == own["parties"]["quality"]["mean"]
+    assert "The platform loses" in compared.findings.headline
+
+
+@pytest.mark.parametrize(
+    ("revenue", "surplus", "quality", "said"),
+    [
+        ([10, 10], [-5, -5], [4, 4], "No party clearly loses."),
+        ([8, 11], [-3, -6], [4, 4], "No party clearly loses."),
+        ([9, 9], [-4, -4], [3, 3], "The platform loses 10.0 ± 0.0% of revenue. Users lose 25.0"),
+        ([11, 11], [-6, -6], [4, 4], "Advertisers lose 20.0 ± 0.0% of surplus."),
+    ],
+)
+def test_a_loser_is_named_only_beyond_the_interval(revenue, surplus, quality, said):
+    def row(revenue, surplus, quality):
+        days = {"welfare": quality, "commercial_welfare": [0, 0]}
+        return {"days": days | {"revenue": revenue, "surplus": surplus}}
+
+    changes = parties.changes(row(revenue, surplus, quality), row([10, 10], [-5, -5], [4, 4]))
+    assert party_views.who_loses(changes).startswith(said)
+
+
 def test_compare_gives_what_the_command_does(compared, job, tmp_path):
     job("train", *SMALL, f"--out_dir={tmp_path}")
     frame, rows = compared.to_frame(), results(tmp_path)["methods"]
@@ -98,7 +132,7 @@ def test_compare_gives_what_the_command_does(compared, job, tmp_path):
 
 
 def test_a_comparison_shows_in_a_notebook(compared):
-    assert compared._repr_html_().count("<tr>") == 4
+    assert compared._repr_html_().count("<tr>") == 4 + 3
     assert str(compared).startswith("Against no boost, qboost ")
     assert compared.plot("advertisers")._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(qb.InputError, match="unknown plot 'stress'"):

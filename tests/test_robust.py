@@ -19,6 +19,7 @@ from qboost_jax.learning import scenarios
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
 from qboost_jax.market.traffic import Tick
+from qboost_jax.reports import verdicts
 
 STORED = ROOT / "tests/stored/format-1/qboost_robust"
 SMALL = (f"--impressions={helpers.SIZE}", "--eval_days=501,502")
@@ -37,6 +38,7 @@ def test_no_learned_bidder_is_trained_or_fitted_on():
     assert scenarios.TRAINING.items() <= scenarios.FITTING.items()
 
 
+@pytest.mark.slow
 def test_the_network_beats_rivals_that_get_the_same_fitting(policy, monkeypatch):
     """An untrained network has dual descent's μ, so it shows what the weights add."""
     monkeypatch.setattr(scenarios, "FITTING", {})  # All are fitted in the one market, for speed.
@@ -56,6 +58,20 @@ def test_the_network_beats_rivals_that_get_the_same_fitting(policy, monkeypatch)
         assert rows[rival]["gain_over"]["no_boost"]["mean"] > 0.03
         lead = rows["qboost_robust"]["gain_over"][rival]
         assert lead["mean"] > lead["ci95"], rival
+
+
+@pytest.mark.parametrize(("baseline", "said"), [("no_boost", "nothing"), ("uniform", "no boost,")])
+def test_a_policy_that_gives_no_boost_is_not_said_to_hold(policy, baseline, said):
+    off = policy.params._replace(knobs=policy.params.knobs._replace(strength=0, soft_floor=0))
+    off = jax.tree.map(lambda new, old: np.asarray(new, old.dtype), off, policy.params)
+    methods = {"off": policy.method.replace(params=off), "on": policy.method}
+    markets = {"cpa": helpers.market(**WORLD)}
+    asked = {"revenue_floor": 0.95, "declaring": 0, "baseline": baseline}
+    found = qb.stress(methods, markets, helpers.days([501, 502]), **asked)
+    for row in found.scenarios.values():  # As rounding can leave it.
+        row["off"]["gain_over"][baseline]["mean"] += 1e-6
+    idle, useful = (verdicts.verdict(found, name, 0.95, None) for name in methods)
+    assert said in idle and "holds" not in idle and "on holds" in useful
 
 
 def test_first_price_takes_the_surplus_of_bidders_who_do_not_shade():

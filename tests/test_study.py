@@ -26,6 +26,7 @@ def table(folder, name):
     return {label: cells for label, *cells in rows}
 
 
+@pytest.mark.slow
 def test_reproduce_writes_every_table_and_resumes(job, read_page, tmp_path):
     arguments = (
         "reproduce",
@@ -39,7 +40,7 @@ def test_reproduce_writes_every_table_and_resumes(job, read_page, tmp_path):
     page, report = (tmp_path / "report.html").read_text(), snapshot(tmp_path)
     assert page.count("data:image/png") == 3
     assert not re.search(r'(src|href)="(?!data:|#)', page)
-    assert len(list((tmp_path / "tables").iterdir())) == 3 * page.count("<table>") == 45
+    assert len(list((tmp_path / "tables").iterdir())) == 3 * page.count("<table>") == 48
     cells = dict(csv.reader((tmp_path / "tables/welfare.csv").read_text().splitlines()))
     assert cells["qboost (paper)"] == "383.03"
     assert float(cells["qboost"].split()[0]) > float(cells["no_boost"].split()[0])

@@ -5,6 +5,7 @@ import re
 
 import nbclient
 import nbformat
+import pytest
 from helpers import ROOT
 
 
@@ -13,6 +14,7 @@ def printed(notebook):
     return [text for text in map("".join, outputs) if text]
 
 
+@pytest.mark.slow
 def test_the_tutorial_runs_and_tells_the_truth(read_page, tmp_path):
     stored = nbformat.read(ROOT / "docs/tutorial.ipynb", as_version=4)
     ran = nbclient.execute(copy.deepcopy(stored), cwd=str(tmp_path))

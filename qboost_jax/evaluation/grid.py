@@ -8,7 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from qboost_jax.errors import InputError, check_choice
-from qboost_jax.evaluation.summary import Row, baseline_in, half_width
+from qboost_jax.evaluation.intervals import half_width
+from qboost_jax.evaluation.parties import STAKES, stakes_in
+from qboost_jax.evaluation.summary import Row, baseline_in
 from qboost_jax.market.rules import RULES, Market
 from qboost_jax.support.settings import fields_from
 
@@ -41,7 +43,7 @@ def points_of(market: Market, axes: Mapping[str, Sequence[float]]) -> list[Point
 def over_seeds(rows: Sequence[Row]) -> list[Row]:
     """A row for each method and setting: means over seeds, each with its 95% half-width.
 
-    `gain` and `revenue_share` pair a seed's result with the baseline's under the same seed.
+    Gains, shares and changes pair a seed's result with the baseline's under the same seed.
     """
 
     def setting(row: Row) -> tuple:
@@ -57,13 +59,19 @@ def over_seeds(rows: Sequence[Row]) -> list[Row]:
             figures["gain"] = (row["welfare"] - base["welfare"]) / base["optimum"]
         if base["revenue"]:
             figures["revenue_share"] = row["revenue"] / base["revenue"]
+        if "welfare" in base:
+            own = stakes_in(row)
+            figures |= {
+                f"{k}_change": (own[k] - x) / abs(x) for k, x in stakes_in(base).items() if x
+            }
         groups.setdefault((row["method"], *setting(row)), []).append(figures)
 
     summary = []
     for key, seeds in groups.items():
         row = dict(zip(("method", *AXES), key, strict=True))
         row |= {"seeds": len(seeds), "baseline": baseline}
-        for name in ("efficiency", "gain", "welfare", "revenue", "revenue_share"):
+        changes = (f"{stake}_change" for stake in STAKES)
+        for name in ("efficiency", "gain", "welfare", "revenue", "revenue_share", *changes):
             found = [figures[name] for figures in seeds if figures.get(name) is not None]
             whole = len(found) == len(seeds)
             row[name] = float(np.mean(found)) if whole else None

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.evaluation import declarations
+from qboost_jax.evaluation.intervals import half_width
 from qboost_jax.evaluation.scores import DayScore, DayScorer, ready
-from qboost_jax.evaluation.summary import Row, baseline_in, baseline_of, half_width, summarise
+from qboost_jax.evaluation.summary import Row, baseline_in, baseline_of, summarise
 from qboost_jax.learning import methods as built_in
 from qboost_jax.learning.scenarios import BIDDER_SCENARIOS
-from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
+from qboost_jax.market.accounts import accounts
+from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, pack
 from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
@@ -24,6 +27,8 @@ from qboost_jax.support.threads import side_by_side
 
 DECLARING = 8  # Advertisers who try other declarations, by default.
 _DECLARED_IN = "paced"
+#: A difference under this share, of the optimum or of revenue, may be no more than rounding.
+ROUNDING = 5e-4
 _MOST_LISTED = 1000  # Advertisers, in each of the many rows.
 
 
@@ -69,11 +74,20 @@ def _summary(scenarios: Mapping[str, Mapping[str, Row]], name: str) -> Row:
         "worst_gain": worst(lambda row: row["gain_over"][baseline_in(row)]),
         "worst_revenue": worst(lambda row: row["revenue_share"]),
         "worst_cost_rise": worst(lambda row: row["cost_rise"], -1),
+        "worst_value": worst(lambda row: row["parties"]["value"]),
+        "worst_quality": worst(lambda row: row["parties"]["quality"]),
     }
 
 
 def _score(scorer: DayScorer, market: Market, name: str, method: BoostMethod) -> DayScore:
     return scorer.score(name, market, settle_day(market, method, scorer.day))
+
+
+def _is_plain(market: Market, method: BoostMethod, day: Packed) -> bool:
+    """Whether all win and pay what they do with no boost, to within rounding."""
+    own, plain = (accounts(market, day, settle_day(market, x, day)) for x in (method, no_boost()))
+    moved = np.abs(own.value - plain.value).sum() + np.abs(own.spend - plain.spend).sum()
+    return bool(moved <= ROUNDING * (plain.value.sum() + plain.revenue))
 
 
 def stress(
@@ -108,6 +122,7 @@ def stress(
     payoffs: dict[str, list[np.ndarray]] = {name: [] for name in methods}
     tried: list[int] = []
     names: list[str] = []
+    plain: dict[str, bool] = {}  # Against no boost, the rows themselves show it.
 
     def play(day: Day) -> Arrays:
         scorer = DayScorer(pack(day, layout))
@@ -118,7 +133,9 @@ def stress(
         columns = zip(*(score.figures() for score in played), strict=True)
         lying = methods.values() if tried else ()
         lies = [declarations.payoffs(declared_in, method, scorer.day, tried) for method in lying]
-        return {"payoffs": np.array(lies)} | {str(k): np.array(x) for k, x in enumerate(columns)}
+        found = {"payoffs": np.array(lies)} | {str(k): np.array(x) for k, x in enumerate(columns)}
+        asked = () if scores[runs[0]] or baseline == built_in.NO_BOOST else methods.values()
+        return found | {"plain": np.array([_is_plain(declared_in, x, scorer.day) for x in asked])}
 
     played_with = files.digest((np.bytes_(str(runs).encode(errors="replace")), methods))
     for number, day in enumerate(days):
@@ -128,14 +145,16 @@ def stress(
         found = dict(keep(f"stress-{played_with}-{number}", functools.partial(play, day)))
         for name, lies in zip(methods, found.pop("payoffs"), strict=False):
             payoffs[name].append(lies)
+        plain |= zip(methods, found.pop("plain").tolist(), strict=False)
         for place, run in enumerate(runs):
             scores[run].append(DayScore.of(day, [x[place, ...] for x in found.values()]))
         on_day()
     on_scores(scores)
     asked = (revenue_floor, max_cost_rise, _MOST_LISTED, baseline)
     scenarios = {key: summarise({x: scores[key, x] for x in methods}, *asked) for key in markets}
+    said = {name: {"gives_no_boost": is_plain} for name, is_plain in plain.items()}
     return Stress(
         scenarios,
-        {name: _summary(scenarios, name) for name in methods if name != baseline},
+        {x: _summary(scenarios, x) | said.get(x, {}) for x in methods if x != baseline},
         {name: declarations.gains(days, names) for name, days in payoffs.items() if days},
     )

@@ -4,11 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy import special
 
 from qboost_jax.errors import check_choice
-from qboost_jax.evaluation import advertisers
+from qboost_jax.evaluation import advertisers, parties
+from qboost_jax.evaluation.intervals import half_width, ratio
 from qboost_jax.evaluation.scores import DayScore
 from qboost_jax.learning.methods import NO_BOOST
 from qboost_jax.market.day import SETTLED
@@ -36,23 +35,6 @@ def gain_of(row: Row) -> Row | None:
     return row["gain_over"].get(baseline_in(row))
 
 
-def half_width(samples: ArrayLike) -> float | None:
-    """Half of the 95% Student interval of a mean; None for a single sample."""
-    x = np.asarray(samples, np.float64)
-    if len(x) < 2:
-        return None
-    return float(special.stdtrit(len(x) - 1, 0.975) * x.std(ddof=1) / np.sqrt(len(x)))
-
-
-def ratio(top: ArrayLike, bottom: ArrayLike) -> dict[str, float | None]:
-    """`mean(top) / mean(bottom)` of paired days, with its 95% half-width (delta method)."""
-    a, b = np.asarray(top, np.float64), np.asarray(bottom, np.float64)
-    if not b.any():
-        return {"mean": None, "ci95": None}
-    mean = a.mean() / b.mean()
-    return {"mean": float(mean), "ci95": half_width((a - mean * b) / b.mean())}
-
-
 def surplus_share(row: Row) -> float | None:
     """What advertisers keep, as a share of what their conversions are worth."""
     worth = row["surplus"] + row["revenue"]
@@ -62,11 +44,12 @@ def surplus_share(row: Row) -> float | None:
 def _per_day(days: Sequence[DayScore]) -> dict[str, list[float]]:
     own = (
         "welfare", "commercial_welfare", "revenue", "overspend", "roi_violations", "roi_excess",
-        "surplus",
+        "surplus", "quality",
     )  # fmt: skip
     return {
         **{name: [getattr(day.accounts, name) for day in days] for name in own},
         "conversions": [float(day.accounts.conversions.sum()) for day in days],
+        "value": [day.accounts.worth for day in days],
         "optimum": [day.hindsight.optimum.upper for day in days],
         "optimum_lower": [day.hindsight.optimum.lower for day in days],
     }
@@ -155,6 +138,7 @@ def summarise(
         if reference is not None:
             row["revenue_share"] = ratio(row["days"]["revenue"], reference["days"]["revenue"])
             row["cost_rise"], usual = _cost_rise(row, reference), figures[baseline]
+            row["parties"] = parties.changes(row, reference)
             row["losers"] = int((own.conversions < LOSING * usual.conversions).sum())
             if name != baseline:
                 row["changes"] = advertisers.changes(own, usual, scores[name][0].accounts.names)

@@ -17,11 +17,11 @@ from qboost_jax.evaluation.summary import REACTING, Row, baseline_of, gain_of
 from qboost_jax.reports import (
     advertisers,
     findings,
+    party_views,
     plots,
     realism_views,
     run_page,
     stress_views,
-    tables,
     verdicts,
 )
 from qboost_jax.reports.page import Findings
@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 _PLAIN = (
     "welfare", "commercial_welfare", "optimum", "revenue", "overspend", "roi_violations",
-    "conversions", "cost_per_conversion", "surplus", "losers",
+    "conversions", "cost_per_conversion", "surplus", "losers", "value", "quality",
 )  # fmt: skip
 
 
@@ -46,6 +46,7 @@ def _frame(rows: Mapping[str, Row]) -> "pd.DataFrame":
             "gain": gain_of(row) or {"mean": 0.0, "ci95": None},
             "revenue_share": row["revenue_share"],
             "cost_rise": row["cost_rise"],
+            **{f"{name}_change": row["parties"][name] for name in ("value", "surplus", "quality")},
         }
         found: dict[str, float | None] = {}
         for name, entry in paired.items():
@@ -144,9 +145,9 @@ class Comparison:
     def __repr__(self) -> str:
         headline = textwrap.fill(self.findings.headline, 100)
         return "\n\n".join(
-            [headline, *(table.plain() for table in tables.of_results(self.results))]
+            [headline, *(table.plain() for table in party_views.printed(self.results))]
         )
 
     def _repr_html_(self) -> str:
-        shown = "".join(table.html() for table in tables.of_results(self.results))
+        shown = "".join(table.html() for table in party_views.printed(self.results))
         return f"<p>{html.escape(self.findings.headline)}</p>\n{shown}"

@@ -12,6 +12,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from qboost_jax.evaluation.grid import Point, market_at, points_of
+from qboost_jax.evaluation.parties import stakes_in
 from qboost_jax.evaluation.summary import Row
 from qboost_jax.experiment import stacks
 from qboost_jax.experiment.grid_scores import FIGURES, GridScorer
@@ -159,7 +160,7 @@ def sweep(
       axes: further ones, such as `value_noises`; by default the market's own setting.
 
     Returns:
-      One tidy row per cell and method: the settings, `method` and `FIGURES`.
+      One tidy row per cell and method: the settings, `method`, `FIGURES`, `value` and `quality`.
     """
     study = dataclasses.replace(study, own={**study.own, **(own or {})})
     name, baseline = name_in(study.own, name), study.baseline_name
@@ -185,7 +186,7 @@ def sweep(
         with early if lanes > 1 else contextlib.nullcontext():
             planned = _stacks_of(left, study.market, batch, lanes)
             threads.side_by_side(lambda stack: work.run_stack(*stack), planned, lanes)
-    return [
+    rows = [
         {"eta": point.eta, "xi": point.xi, "seed": point.seed, "method": method}
         | {key: None if np.isnan(x) else float(x) for key, x in zip(FIGURES, row, strict=True)}
         | point._asdict()
@@ -194,3 +195,4 @@ def sweep(
         for floor, table in zip(floors, work.figures[point], strict=True)
         for method, row in zip(names, table, strict=True)
     ]
+    return [row | {name: float(x) for name, x in stakes_in(row).items()} for row in rows]

@@ -3,6 +3,7 @@
 A built-in name that ends in `_v` is the value-only variant.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
@@ -21,6 +22,7 @@ from qboost_jax.boosts.qboost import Scales
 from qboost_jax.boosts.ramp import RampKnobs, first_price
 from qboost_jax.boosts.reserves import Reserves, tuned_reserve
 from qboost_jax.boosts.resolve import resolve
+from qboost_jax.boosts.signal import Signal, signal
 from qboost_jax.errors import InputError
 from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.learning.budget_learner import BudgetLearner, RobustLearner
@@ -85,6 +87,26 @@ def _reserves(work: Groundwork, build: Build) -> Tunable:
         [start._asdict() for start in starts],
         off=Reserves()._asdict(),
     )
+
+
+def _signal(work: Groundwork, build: Build) -> Tunable:
+    ranges = {
+        "reserve": Range(0, work.max_reserve, 0.15),
+        "boost": Range(0, _STRONGEST, 1, _OFFSET),
+        "with_quality": Range(0, 1, 0.5),
+    }
+    theirs = [Signal(x, boost) for x in (0.3, 0.6, 0.9) for boost in (x, x / (1 - x))]
+    starts = [*theirs, *(x._replace(with_quality=1) for x in theirs), Signal(0.3), Signal(0.6)]
+    return Tunable(
+        lambda **knobs: build(Signal(**knobs)),
+        ranges,
+        [start._asdict() for start in starts],
+        off=Signal()._asdict(),
+    )
+
+
+def _robust_signal(work: Groundwork, build: Build) -> Tunable:
+    return dataclasses.replace(_signal(work, build), robust=True)
 
 
 def _of_network(work: Groundwork, build: Build) -> Tunable:
@@ -174,6 +196,8 @@ RECIPES = {
     "bsp_am": Recipe(bsp_am, reads_eta=False),
     "first_price": Recipe(first_price, reads_eta=False),
     "tuned_reserve": _fitted(lambda work, knobs: tuned_reserve(knobs), _reserves),
+    "signal": _fitted(lambda work, knobs: signal(knobs), _signal),
+    "signal_robust": _fitted(lambda work, knobs: signal(knobs), _robust_signal),
     "uniform_tuned": _fitted(lambda work, knobs: uniform.uniform_tuned(knobs), _plain),
     "dual": _fitted(lambda work, knobs: dual(work.descent, knobs), _plain),
     "dual_robust": _fitted(lambda work, knobs: dual(work.descent, knobs), _ramp),

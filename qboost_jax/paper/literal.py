@@ -21,6 +21,7 @@ from qboost_jax.evaluation.scores import evaluate
 from qboost_jax.evaluation.summary import summarise
 from qboost_jax.experiment.study import Study
 from qboost_jax.learning import methods
+from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.kept import KeptDays
 from qboost_jax.market.rules import Market
@@ -57,9 +58,10 @@ class _Trial:
     """One setting's training, which a stage carries on."""
 
     def __init__(self, name: str, setting: Setting, market: Market, days: SmallDays) -> None:
-        self._published: Any = methods.named(name).trainable
+        published = methods.named(name).trainable
+        assert isinstance(published, Algorithm1)
         scales = Scales(literal=True, budget_unit=days.share)
-        self._algorithm = dataclasses.replace(self._published, scales=scales)
+        self._published, self._algorithm = published, dataclasses.replace(published, scales=scales)
         self.setting, self._validation = setting, days.validation
         self._study = Study(
             market, days.train, setting.learning_rate / days.share, literal_tau=setting.tau,

@@ -5,7 +5,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qboost_jax.evaluation.summary import Row, half_width
+from qboost_jax.evaluation.intervals import half_width
+from qboost_jax.evaluation.summary import Row
 from qboost_jax.paper import published
 from qboost_jax.paper.design import (
     ABLATIONS,
@@ -14,6 +15,7 @@ from qboost_jax.paper.design import (
     VALUE_ONLY_BASELINES,
     seeds_of,
 )
+from qboost_jax.reports import party_views
 from qboost_jax.reports.page import Titled
 from qboost_jax.reports.tables import Table, amount, percent
 
@@ -167,6 +169,12 @@ def _main_tables(main: Mapping[str, Run]) -> Iterator[tuple[str, str, Table]]:
     yield "efficiency", "Efficiency, %", efficiency
     yield "revenue", "Daily revenue", _grid(main, daily, _mean("revenue"), published.REVENUE)
     yield "revenue_share", "Revenue, % of no boost's", _grid(main, every, _revenue_share)
+    changes = {
+        f"{name}, {population}": party_views.of_method(run["methods"], name)
+        for name in ("qboost", "qboost_literal")
+        for population, run in main.items()
+    }
+    yield "parties", "The three parties", party_views.table(changes, "no_boost")
     yield "overspend", "Daily overspend", _grid(main, daily, _mean("overspend"))
     yield "ablation", "Ablation: daily welfare", _grid(main, ablated, welfare, published.ABLATION)
     title = "Commercial welfare alone, which is what the paper reports for value-only methods"

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qboost_jax.evaluation.summary import half_width, ratio
+from qboost_jax.evaluation.intervals import half_width, ratio
 from qboost_jax.paper import published
 from qboost_jax.paper.design import PAPER_BASELINES, seeds_of
 from qboost_jax.paper.long_run import NAME

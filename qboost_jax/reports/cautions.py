@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from qboost_jax.boosts.knobs import Knobs
+from qboost_jax.boosts.signal import Signal
 from qboost_jax.evaluation.summary import REACTING, Row
 from qboost_jax.reports import realism_views
 from qboost_jax.reports.prose import counted
@@ -29,7 +30,10 @@ def _of_fits(fits: Mapping[str, Row]) -> Iterator[str]:
     for name, fit in fits.items():
         if fit.get("strength") == fit.get("soft_floor") == 0:
             yield f"{name} gives no boost, as none that was tried helped within the limits"
-        if fit.keys() >= set(Knobs._fields) and fit["reserve"] >= _RISKY_RESERVE:
+        if (
+            any(fit.keys() >= set(x._fields) for x in (Knobs, Signal))
+            and fit["reserve"] >= _RISKY_RESERVE
+        ):
             yield (
                 f"{name} has a hard reserve at up to {fit['reserve']:.1%} of value. "
                 "A small error in the values, or bidders who bid less, will leave impressions "

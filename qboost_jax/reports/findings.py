@@ -10,7 +10,7 @@ import numpy as np
 
 from qboost_jax.evaluation.summary import LOSING, REACTING, Row, baseline_of, gain_of, surplus_share
 from qboost_jax.learning.methods import RECIPES
-from qboost_jax.reports import assumptions, cautions, verdicts
+from qboost_jax.reports import assumptions, cautions, party_views, verdicts
 from qboost_jax.reports.page import ASSUMED, GAINED, PAID, SURE, Findings
 from qboost_jax.reports.prose import called, counted, more_or_less, points, share
 from qboost_jax.reports.tables import amount
@@ -44,6 +44,10 @@ def _effect(row: Row) -> str:
     return welfare if kept is None else f"{welfare}, at {share(kept)} of the revenue"
 
 
+def _losers(rows: Mapping[str, Row], name: str) -> str:
+    return party_views.who_loses(party_views.of_method(rows, name))
+
+
 def _headline(results: Mapping[str, Any], name: str) -> str:
     row = results["methods"][name]
     if row["efficiency"] is None:
@@ -53,10 +57,12 @@ def _headline(results: Mapping[str, Any], name: str) -> str:
     said = f"Against {called(baseline_of(results['methods']))}, {called(name)} {_effect(row)}"
     if REACTING in results and _gain(results[REACTING][name]):
         reacting = _effect(results[REACTING][name])
-        return f"{said}, if bids stay as logged. With bidders who react, it {reacting}."
+        said += f", if bids stay as logged. With bidders who react, it {reacting}."
+        return f"{said} {_losers(results[REACTING], name)}"
+    said += f". {_losers(results['methods'], name)}"
     if (rise := row.get("cost_rise", {}).get("mean") or 0) > _NOTABLE_RISE:
-        return f"{said}. Advertisers pay {more_or_less(rise)} for a conversion."
-    return f"{said}."
+        return f"{said} A conversion costs {more_or_less(rise)}."
+    return said
 
 
 def _gained(rows: Mapping[str, Row], name: str) -> Iterator[str]:
@@ -112,6 +118,8 @@ def _paid(rows: Mapping[str, Row], name: str, config: Mapping[str, Any]) -> Iter
     if "floor_held" in row and (floor := config.get("revenue_floor")) is not None:
         said += f" That {'keeps' if row['floor_held'] else 'misses'} the floor of {floor:.0%}."
     yield said
+    changes = party_views.all_changes(party_views.of_method(rows, name))
+    yield f"The changes for the platform, advertisers and users are: {changes}."
     if (rise := row.get("cost_rise", {}).get("mean")) is not None:
         said = f"Advertisers pay {more_or_less(rise)} for a conversion"
         if "cost_limit_held" in row:
@@ -191,4 +199,5 @@ def of_stress(results: Mapping[str, Any]) -> Findings:
     ]
     sections = {GAINED: [*results["verdicts"].values(), WELFARE], PAID: paid, SURE: sure}
     headline = f"{name} {verdicts.headline(results, name)}"
+    headline += f" {_losers(scenarios[usual], name)} That is in the scenario {usual}."
     return Findings(headline, sections | {ASSUMED: assumptions.of(results)})

@@ -10,6 +10,7 @@ from qboost_jax.reports import (
     assumptions,
     cautions,
     findings,
+    party_views,
     realism_views,
     stress_views,
     sweep_findings,
@@ -78,6 +79,11 @@ def _knobs(fits: Mapping[str, Row]) -> Table:
     return Table(["method", ""], [[name, knobs(fit)] for name, fit in fits.items()])
 
 
+def _parties(key: str, title: str, table: Table | None) -> Iterator[tuple[str, Titled]]:
+    if table:
+        yield key, Titled(title, table, party_views.NOTE)
+
+
 def _tables(results: Mapping[str, Any]) -> Iterator[tuple[str, Titled]]:
     if check := results.get(realism_views.FIELD):
         title, note = "The simulator beside the log", realism_views.NOTE
@@ -88,12 +94,17 @@ def _tables(results: Mapping[str, Any]) -> Iterator[tuple[str, Titled]]:
         return
     if rows := results.get("methods"):
         yield "methods", Titled("Every method", results_table(rows), _TERMS)
-    if REACTING in results:
-        yield REACTING, Titled("The same, with bidders who react", results_table(results[REACTING]))
+        yield from _parties("parties", "The three parties", party_views.of_comparison(rows))
+    if reacting := results.get(REACTING):
+        yield REACTING, Titled("The same, with bidders who react", results_table(reacting))
+        changes = party_views.of_comparison(reacting)
+        yield from _parties("reacting_parties", "The three parties, with those bidders", changes)
     if "scenarios" in results:
         found = Stress.within(results)
         note = f"Gain, revenue and cost are against {called(found.baseline)} in the same scenario."
         yield "scenarios", Titled("Every scenario", stress_views.scenario_table(found), note)
+        changes = stress_views.party_table(found)
+        yield from _parties("scenario_parties", "The three parties in every scenario", changes)
         described = [[name, assumptions.of_scenario(name)] for name in found.scenarios]
         yield "scenario_names", Titled("What each scenario is", Table(["scenario", ""], described))
         if found.declarations:

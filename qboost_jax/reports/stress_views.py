@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from qboost_jax.evaluation.declarations import NOTABLE
 from qboost_jax.evaluation.stress import Stress
 from qboost_jax.evaluation.summary import Row, surplus_share
-from qboost_jax.reports import plots
+from qboost_jax.reports import party_views, plots
 from qboost_jax.reports.prose import called
 from qboost_jax.reports.tables import Table, percent
 
@@ -39,6 +39,15 @@ def scenario_table(found: Stress) -> Table:
     return Table(header, body)
 
 
+def party_table(found: Stress) -> Table:
+    changes = {
+        f"in {scenario}, under {name}": party_views.of_method(rows, name)
+        for name in found.summary
+        for scenario, rows in found.scenarios.items()
+    }
+    return party_views.table(changes, found.baseline)
+
+
 def declaration_table(found: Stress) -> Table:
     """What the best false declaration gains, in percent of an advertiser's value."""
     over = f"over {NOTABLE:.0%}"
@@ -56,7 +65,8 @@ def declaration_table(found: Stress) -> Table:
 
 def text(found: Stress, verdicts: Mapping[str, str]) -> str:
     """The tables, then the verdicts, with the first method's last."""
-    tables = [scenario_table(found), *([declaration_table(found)] if found.declarations else [])]
+    tables = [scenario_table(found), party_table(found)]
+    tables += [declaration_table(found)] if found.declarations else []
     said = [textwrap.fill(sentences, _WIDTH) for sentences in reversed(list(verdicts.values()))]
     return "\n\n".join([*(table.plain() for table in tables), *said])
 

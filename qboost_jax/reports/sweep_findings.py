@@ -7,7 +7,7 @@ import numpy as np
 
 from qboost_jax.evaluation.grid import AXES, over_seeds
 from qboost_jax.evaluation.summary import LOSING, Row
-from qboost_jax.reports import assumptions, sweep_views
+from qboost_jax.reports import assumptions, party_views, sweep_views
 from qboost_jax.reports.findings import WELFARE
 from qboost_jax.reports.page import ASSUMED, GAINED, PAID, SURE, Findings
 from qboost_jax.reports.prose import called, counted, more_or_less, points, share, span
@@ -62,6 +62,7 @@ def of_sweep(results: Mapping[str, Any]) -> Findings:
         f"{span([worst['gain'], best['gain']], '+')} points against {against}"
         + (f", at {span(kept)}% of the revenue." if kept else ".")
     )
+    headline += f" At the best of them: {party_views.who_loses(sweep_views.changes(best))}"
     rivals = {row["method"] for row in summary} - {name}
     leads = sum(
         all(row["welfare"] > _at(summary, row, rival)[0]["welfare"] for rival in rivals)

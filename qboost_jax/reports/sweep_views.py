@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from qboost_jax.evaluation.grid import AXES
+from qboost_jax.evaluation.parties import STAKES, Changes
 from qboost_jax.evaluation.summary import Row
-from qboost_jax.reports import tables
+from qboost_jax.reports import party_views, tables
 from qboost_jax.reports.plots import label, panels
 from qboost_jax.reports.prose import called, listed
 
@@ -32,6 +33,11 @@ def describe(row: Row, summary: Sequence[Row]) -> str:
     return listed([f"{_LABELS[x]} = {_setting(row[x])}" for x in _varied(summary) or ("eta", "xi")])
 
 
+def changes(row: Row) -> Changes:
+    """The three parties', with intervals over seeds."""
+    return {x: {"mean": row[f"{x}_change"], "ci95": row[f"{x}_change_ci95"]} for x in STAKES}
+
+
 def table(summary: Sequence[Row]) -> tables.Table:
     """Each ± is a 95% interval over seeds."""
     axes = list(dict.fromkeys(("eta", "xi", *_varied(summary))))
@@ -44,10 +50,16 @@ def table(summary: Sequence[Row]) -> tables.Table:
             efficiency,
             *(tables.amount(row[figure]) for figure in ("welfare", "revenue")),
             *(("-", "-") if row["method"] == row["baseline"] else (gain, share)),
+            *(
+                ["-"] * 3
+                if row["method"] == row["baseline"]
+                else party_views.cells(changes(row))[1:]
+            ),
         ]
 
     figures = ("efficiency %", "welfare", "revenue", "gain (points)")
     header = ["method", *axes, *figures, f"% of {summary[0]['baseline']}"]
+    header += [f"{stake} change %" for stake in list(STAKES)[1:]]
     return tables.Table(header, list(map(line, summary)))
 
 

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from qboost_jax.evaluation.summary import REACTING, Row, baseline_of, gain_of
+from qboost_jax.evaluation.summary import Row, baseline_of, gain_of
 from qboost_jax.support.spreadsheet import as_text
 
 _LATEX = {
@@ -120,9 +120,3 @@ def results_table(rows: Mapping[str, Row], bidders: str = "") -> Table:
     label = f"{bidders}: " if bidders else ""
     body = [[label + name, *(cell(row) for cell in columns.values())] for name, row in rows.items()]
     return Table([f"{label}method", *columns], body)
-
-
-def of_results(results: Mapping[str, Any]) -> list[Table]:
-    """The comparison, if there is one, and the same with bidders who react to it."""
-    labels = {"methods": "", REACTING: REACTING}
-    return [results_table(results[key], label) for key, label in labels.items() if key in results]

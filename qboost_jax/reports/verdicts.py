@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from qboost_jax.evaluation.stress import Stress
+from qboost_jax.evaluation.stress import ROUNDING, Stress
 from qboost_jax.evaluation.summary import Row, gain_of
 from qboost_jax.learning.methods import ROBUST_FLOOR
 from qboost_jax.learning.scenarios import STRESS, Scenario
@@ -53,18 +53,35 @@ def _faults(
     return {fault: at for fault, fails in checks.items() if (at := _where(found, name, fails))}
 
 
-def _changes_nothing(found: Stress, name: str) -> bool:
-    rows = (rows[name] for rows in found.scenarios.values())
-    return all(_gain(x)["mean"] == 0 and x["revenue_share"]["mean"] in (1, None) for x in rows)
+def _is_unchanged(row: Row) -> bool:
+    kept = row["revenue_share"]["mean"]
+    return max(abs(_gain(row)["mean"]), 0 if kept is None else abs(kept - 1)) < ROUNDING
+
+
+def _idleness(found: Stress, name: str, faults: Mapping[str, list[str]]) -> str | None:
+    """What to say of a method that is the baseline again, or else gives no boost and no fault.
+
+    Rounding can flip one auction, which some bidders amplify, so a few scenarios may differ.
+    """
+    same, count = _where(found, name, _is_unchanged), len(found.scenarios)
+    clear = _where(found, name, lambda x: -_gain(x)["mean"] > max(_gain(x)["ci95"], ROUNDING))
+    against = called(found.baseline)
+    if 2 * len(same) > count and not clear:
+        return (
+            f"changes nothing: in {len(same)} of {counted(count, 'scenario')} its welfare and "
+            f"revenue are {against}'s, to within rounding."
+        )
+    if found.summary[name].get("gives_no_boost") and not faults:
+        return f"gives no boost, and that is no worse than {against} in any scenario."
+    return None
 
 
 def verdict(found: Stress, name: str, floor: float, max_cost_rise: float | None) -> str:
     """Whether `name` helps everywhere within the limits, and where it does worst."""
     summary, where = found.summary[name], functools.partial(_where, found, name)
-    against = called(found.baseline)
-    if _changes_nothing(found, name):
-        return f"{name} changes nothing: in every scenario its welfare and revenue are {against}'s."
-    places = _faults(found, name, floor, max_cost_rise)
+    against, places = called(found.baseline), _faults(found, name, floor, max_cost_rise)
+    if idle := _idleness(found, name, places):
+        return f"{name} {idle}"
     if failed := [f"{fault} in {_listed(scenarios)}" for fault, scenarios in places.items()]:
         sentences = [f"{name} FAILS: it {', and '.join(failed)}."]
     else:
@@ -78,9 +95,11 @@ def verdict(found: Stress, name: str, floor: float, max_cost_rise: float | None)
         "worst_gain": "Its worst case is {scenario}, at {signed} points.",
         "worst_revenue": "Revenue is lowest with {scenario}, at {plain}% of {against}'s.",
         "worst_cost_rise": "The cost per conversion is highest with {scenario}, at {signed}%.",
+        "worst_value": "Advertisers' value fares worst with {scenario}, at {signed}%.",
+        "worst_quality": "Quality fares worst with {scenario}, at {signed}%.",
     }
     for key, sentence in worst.items():
-        if case := summary[key]:
+        if case := summary.get(key):
             signed, plain = (percent(case["mean"], case["ci95"], sign, 1) for sign in ("+", ""))
             sentences.append(sentence.format(**case, signed=signed, plain=plain, against=against))
     mean = percent(**summary["mean_gain_over"][found.baseline], sign="+", digits=1)
@@ -96,11 +115,11 @@ def with_verdicts(found: Stress, config: Mapping[str, Any]) -> dict[str, Any]:
 def headline(results: Mapping[str, Any], name: str) -> str:
     """The verdict in brief, to follow the method's name."""
     found = Stress.within(results)
-    if _changes_nothing(found, name):
-        return "changes nothing in any stress scenario."
     floor, max_cost_rise = _limits(results["config"])
     gains = [_gain(rows[name])["mean"] for rows in found.scenarios.values()]
-    if failed := _faults(found, name, floor, max_cost_rise):
+    if idle := _idleness(found, name, failed := _faults(found, name, floor, max_cost_rise)):
+        return idle
+    if failed:
         what = [f"{fault} in {len(places)}" for fault, places in failed.items()]
         return (
             f"fails the stress test: it {listed(what)} of {len(gains)} scenarios. Across them, "

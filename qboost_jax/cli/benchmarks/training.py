@@ -20,7 +20,7 @@ from qboost_jax.cli.benchmarks.timing import (
     seconds,
     timed,
 )
-from qboost_jax.evaluation.summary import half_width
+from qboost_jax.evaluation.intervals import half_width
 from qboost_jax.market.auctionnet import FULL_SIZE
 
 _SEEDS = 3

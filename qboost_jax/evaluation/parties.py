@@ -1,0 +1,42 @@
+"""What the platform, the advertisers and the users each get, against a baseline."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from qboost_jax.evaluation.intervals import ratio
+
+#: Whose stake each figure is.
+STAKES = {
+    "revenue": "the platform", "value": "advertisers", "surplus": "advertisers", "quality": "users",
+}  # fmt: skip
+#: By stake, the `mean` and `ci95` of its relative change.
+Changes: TypeAlias = dict[str, dict[str, Any]]
+_SMALLEST_LOSS = 5e-4
+
+
+def stakes_in(figures: Mapping[str, Any]) -> dict[str, Any]:
+    """From a row's means or its `days`, of any release. The first stored no surplus."""
+    revenue, surplus = figures["revenue"], figures.get("surplus")
+    own = {} if surplus is None else {"value": np.add(surplus, revenue), "surplus": surplus}
+    quality = np.subtract(figures["welfare"], figures["commercial_welfare"])
+    return {"revenue": revenue, **own, "quality": quality}
+
+
+def changes(row: Mapping[str, Any], usual: Mapping[str, Any]) -> Changes:
+    """As shares of the size of the baseline's, so that a fall is negative even in a deficit."""
+    own, base = stakes_in(row["days"]), stakes_in(usual["days"])
+    return {
+        name: ratio(np.subtract(own[name], x), np.multiply(x, np.sign(np.mean(x))))
+        for name, x in base.items()
+    }
+
+
+def losses(found: Changes) -> Changes:
+    """Those that are falls, by more than their interval."""
+    return {
+        name: change
+        for name, change in found.items()
+        if (change["mean"] or 0) < -max(change["ci95"] or 0, _SMALLEST_LOSS)
+    }
