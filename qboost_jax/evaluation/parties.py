@@ -21,7 +21,8 @@ def stakes_in(figures: Mapping[str, Any]) -> dict[str, Any]:
     revenue, surplus = figures["revenue"], figures.get("surplus")
     own = {} if surplus is None else {"value": np.add(surplus, revenue), "surplus": surplus}
     quality = np.subtract(figures["welfare"], figures["commercial_welfare"])
-    return {"revenue": revenue, **own, "quality": quality}
+    is_rounding = np.abs(quality) < 1e-12 * np.abs(figures["welfare"])
+    return {"revenue": revenue, **own, "quality": np.where(is_rounding, 0, quality)}
 
 
 def changes(row: Mapping[str, Any], usual: Mapping[str, Any]) -> Changes:

@@ -10,7 +10,7 @@ from qboost_jax.evaluation import advertisers, parties
 from qboost_jax.evaluation.intervals import half_width, ratio
 from qboost_jax.evaluation.scores import DayScore
 from qboost_jax.learning.methods import NO_BOOST
-from qboost_jax.market.day import SETTLED
+from qboost_jax.market.rounds import SETTLED
 from qboost_jax.market.traffic import MAX_DENSE_ADVERTISERS
 
 #: One method's figures, ready for JSON.
@@ -44,12 +44,13 @@ def surplus_share(row: Row) -> float | None:
 def _per_day(days: Sequence[DayScore]) -> dict[str, list[float]]:
     own = (
         "welfare", "commercial_welfare", "revenue", "overspend", "roi_violations", "roi_excess",
-        "surplus", "quality",
+        "surplus",
     )  # fmt: skip
+    figures = {name: [getattr(day.accounts, name) for day in days] for name in own}
     return {
-        **{name: [getattr(day.accounts, name) for day in days] for name in own},
+        **figures,
+        **{name: np.asarray(x).tolist() for name, x in parties.stakes_in(figures).items()},
         "conversions": [float(day.accounts.conversions.sum()) for day in days],
-        "value": [day.accounts.worth for day in days],
         "optimum": [day.hindsight.optimum.upper for day in days],
         "optimum_lower": [day.hindsight.optimum.lower for day in days],
     }

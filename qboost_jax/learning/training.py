@@ -12,7 +12,8 @@ from qboost_jax.errors import Diverged
 from qboost_jax.learning.learner import Learner, TrainState
 from qboost_jax.market import cells
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, Terms, pack, stream, terms_of
-from qboost_jax.market.day import revise_bidders, run_day, settle
+from qboost_jax.market.day import run_day, settle
+from qboost_jax.market.rounds import revise_bidders
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.market.traffic import Day
@@ -98,7 +99,7 @@ def train_days(
         else:
             if market.bidder.experiments and not lap % _SETTLE_EVERY:
                 bidders = settle(market, method, pack(day.day, layout))[0].bidder.params
-            today = market.replace(bidder=market.bidder.replace(params=bidders))
+            today = market.with_bidders(bidders)
             played = run_day(today, method, day).state
             if market.bidder.revise is not None:
                 today, _ = cells.call(revise_bidders, today, played, shared=(day.terms,))

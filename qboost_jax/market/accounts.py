@@ -42,17 +42,9 @@ class Accounts(NamedTuple):
         return float(self.spend.sum())
 
     @property
-    def quality(self) -> float:
-        return self.welfare - self.commercial_welfare
-
-    @property
-    def worth(self) -> float:
-        """Of all conversions to their advertisers, in money and with no cap."""
-        return float(self.cpas @ self.conversions)
-
-    @property
     def surplus(self) -> float:
-        return self.worth - self.revenue
+        """What advertisers' conversions are worth to them in money, less what they paid."""
+        return float(self.cpas @ self.conversions) - self.revenue
 
     @property
     def over_roi(self) -> np.ndarray:

@@ -14,17 +14,15 @@ from qboost_jax.errors import InputError
 from qboost_jax.market import cells, drawn, layers, quick, tick, traffic
 from qboost_jax.market.blocks import Block, Chunk, Packed, Terms
 from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk
+from qboost_jax.market.rounds import MAX_ROUNDS, SETTLED, Revised, replay, revise_bidders
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.support import pytrees
-from qboost_jax.support.pytrees import Tree
 from qboost_jax.support.threads import stop_if_asked, workers
 from qboost_jax.support.tuning import ONE_THREAD, SMALL_STEPS, Tuning
 
 _log = logging.getLogger(__name__)
 
-SETTLED = 0.01  # Mean relative change of the multipliers in a round.
-MAX_ROUNDS = 60
 _QUEUED_BLOCKS = 8  # Of candidate lists, whose blocks are small and quick.
 
 
@@ -101,16 +99,6 @@ def plays_at_once(day: Packed) -> int:
     return workers() if day.day.is_small else 2
 
 
-def revise_bidders(market: Market, state: DayState, terms: Terms) -> tuple[Market, jax.Array]:
-    """Lets bidders that respond between days do so. Also returns how far they moved."""
-    if market.bidder.revise is None:
-        return market, jnp.float32(0)
-    terms = tick.in_force(market, terms)
-    closing = tick.view(terms, state, jnp.int32(len(terms.counts)), jnp.zeros_like(terms.budgets))
-    params, movement = market.bidder.revise(market.bidder.params, closing)
-    return _with_bidders(market, params), movement.mean()
-
-
 def as_read_by(method: BoostMethod, day: Packed) -> Packed:
     """`day`, laid out densely if `method` was written for that."""
     if method.takes_candidates or not day.lists_candidates:
@@ -134,38 +122,15 @@ def _check_slots(slots: int, wanted: int | None) -> None:
         )  # fmt: skip
 
 
-def _with_bidders(market: Market, params: Tree) -> Market:
-    return market.replace(bidder=market.bidder.replace(params=params))
-
-
-def _rounds(
+def whole_day(
     market: Market, method: BoostMethod, terms: Terms, block: Block, most: jax.Array
-) -> tuple[DayState, tuple]:
-    """`settle` for a whole day: the last state, with the bidders' params, rounds and movement.
+) -> tuple[DayState, Revised | None]:
+    """Plays a day of one block, for up to `most` rounds."""
 
-    It plays once, and gives the state alone, for bidders whose params no loop can revise.
-    """
-
-    def played(market: Market) -> DayState:
+    def play(market: Market) -> DayState:
         return advance(market, method, tick.start_day(market, method, terms), None, terms, block)[0]
 
-    def one_round(last: tuple[DayState, tuple]) -> tuple[DayState, tuple]:
-        params, rounds, _ = last[1]
-        today = _with_bidders(market, params)
-        revised, movement = revise_bidders(today, state := played(today), terms)
-        return state, (revised.bidder.params, rounds + 1, movement.astype(jnp.float32))
-
-    def goes_on(last: tuple[DayState, tuple]) -> jax.Array:
-        _, rounds, movement = last[1]
-        return (rounds < most) & ~(movement < SETTLED)
-
-    if market.bidder.revise is not None:
-        blank = pytrees.zeros(jax.eval_shape(tick.start_day, market, method, terms))
-        revised, _ = jax.eval_shape(revise_bidders, market, blank, terms)
-        if pytrees.are_alike(revised.bidder.params, market.bidder.params):
-            start = market.bidder.params, jnp.int32(0), jnp.float32(jnp.inf)
-            return jax.lax.while_loop(goes_on, one_round, (blank, start))
-    return played(market), ()
+    return replay(play, market, jax.eval_shape(tick.start_day, market, method, terms), terms, most)
 
 
 def _blocks(market: Market, day: Packed) -> Iterator[Block]:
@@ -183,11 +148,11 @@ def _tuning(method: BoostMethod, day: Packed) -> Tuning:
 
 def _in_one_call(
     market: Market, method: BoostMethod, day: Packed, most: int
-) -> tuple[DayState, tuple]:
-    """Calling a program for each block and each revision would double the time of a round."""
+) -> tuple[DayState, Revised | None]:
     (block,) = _blocks(market, day)
     shared = (day.terms_on_device, block, np.int32(most))
-    return cells.call(_rounds, market, method, shared=shared, tuning=_tuning(method, day))
+    tuning = _tuning(method, day)
+    return cells.call(whole_day, market, method, shared=shared, tuning=tuning)
 
 
 def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool = False) -> Run:
@@ -227,7 +192,7 @@ def settle(
         state, revised = _in_one_call(market, method, day, MAX_ROUNDS)
         if revised:
             rounds, movement = (x.max().item() for x in cells.to_host(revised[1:]))
-            return _with_bidders(market, revised[0]), Run(state, [], rounds, movement)
+            return market.with_bidders(revised.params), Run(state, [], rounds, movement)
     for rounds in range(1, MAX_ROUNDS + 1):
         run = run_day(market, method, day, keep_sales)
         if market.bidder.revise is None:

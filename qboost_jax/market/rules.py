@@ -27,7 +27,7 @@ from qboost_jax.bidders.base import Bidder
 from qboost_jax.errors import InputError
 from qboost_jax.market.traffic import Day, RuleColumns
 from qboost_jax.support import draws
-from qboost_jax.support.pytrees import Node
+from qboost_jax.support.pytrees import Node, Tree
 from qboost_jax.support.settings import (
     Passed,
     Setting,
@@ -133,6 +133,9 @@ class Market(Node):
         if self.squash is not None and log_click is not None:
             log_weight = (0 if log_weight is None else log_weight) + (self.squash - 1) * log_click
         return None if log_weight is None else jnp.exp(log_weight)
+
+    def with_bidders(self, params: Tree) -> "Market":
+        return self.replace(bidder=self.bidder.replace(params=params))
 
     def with_whole_books(self) -> "Market":
         return self.replace(whole_books=np.full(np.shape(self.eta), True)[()])

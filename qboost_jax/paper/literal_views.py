@@ -88,6 +88,23 @@ def search_tables(searches: Mapping[str, Run]) -> dict[str, Titled]:
     return made
 
 
+def search_figure(searches: Mapping[str, Run]) -> Picture:
+    figure, (panel,) = plots.panels(1, 1, (max(0.75 * len(searches), 4.5), 3.6))
+    for place, (population, found) in enumerate(searches.items()):
+        leads = 100 * np.array(verdicts.lead(verdicts.played(found)).by_seed)
+        stated = verdicts.stated_lead(population)
+        ours, theirs = ("here, one dot a seed", "the paper") if not place else (None, None)
+        across = place + np.linspace(-0.2, 0.2, len(leads))
+        panel.plot(across, leads, "o", ms=4, color=plots.style(NAME)["color"], label=ours)
+        panel.plot(place, np.nan if stated is None else 100 * stated, "k_", ms=24, label=theirs)
+    panel.axhline(0, color="black", lw=0.8)
+    panel.set_xticks(range(len(searches)), list(map(plots.label, searches)))
+    panel.set(ylabel="points over the best baseline", title="The network as published, tuned")
+    figure.legend(loc="outside lower center", ncols=2)
+    caption = "Each population has a search of its own, whose winner trains from every seed."
+    return Picture("The published network in each population", caption, plots.png(figure))
+
+
 def long_run_table(population: str, found: Run, long: Run, impressions: int) -> Titled:
     """`found` is from `literal.search`, on days of that many `impressions`."""
     rate, tau = long["setting"]

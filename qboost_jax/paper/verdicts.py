@@ -34,7 +34,7 @@ class Gain(NamedTuple):
         return half_width(self.by_seed) or self.days_ci95 or 0
 
 
-def _played(found: Run) -> Run:
+def played(found: Run) -> Run:
     """Earlier releases did not play a search's winners at the study's size."""
     return found.get("full_size", found)["methods"]
 
@@ -52,24 +52,24 @@ def lead(rows: Run) -> Gain:
     return gain_over(rows, best_rival(rows, PAPER_BASELINES))
 
 
-def _stated(population: str) -> float | None:
+def stated_lead(population: str) -> float | None:
     return dict(zip(published.POPULATIONS, paper_margins(), strict=True)).get(population)
 
 
 def verdict(population: str, found: Run) -> str:
     """`uniform_c` is the network before training, so only a gain over it is learning."""
-    ahead, learned = lead(_played(found)), gain_over(_played(found), "uniform_c")
+    ahead, learned = lead(played(found)), gain_over(played(found), "uniform_c")
     if learned.mean <= learned.doubt:
         return IDLE
     if ahead.mean <= ahead.doubt:
         return LEARNS
-    stated = _stated(population) or 0.02  # The least that the paper claims.
+    stated = stated_lead(population) or 0.02  # The least that the paper claims.
     return REPRODUCES if ahead.mean + ahead.doubt >= stated else LEADS
 
 
 def table(searches: Mapping[str, Run]) -> Table:
     def row(population: str, found: Run) -> list[str]:
-        rows, stated = _played(found), _stated(population)
+        rows, stated = played(found), stated_lead(population)
         seeds = [rows[name] for name in seeds_of(NAME, rows)]
         return [
             population,

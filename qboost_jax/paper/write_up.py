@@ -50,6 +50,7 @@ def write_up(
         figures["literal"] = literal_views.figure(population, found, long)
     if searches:
         tables |= literal_views.search_tables(searches)
+        figures["published"] = literal_views.search_figure(searches)
     said = findings(results, config, stand_ins)
     _write(folder, Page("q-Boost, measured again", said, figures, tables, command))
     return next(iter(tables.values())).table

@@ -12,7 +12,7 @@ R = TypeVar("R")
 Tuning: TypeAlias = Mapping[str, str | int]
 
 #: For a loop of short steps. Sharing each among threads gains little, and holds up the other days
-#: that are being played.
+#: that are being played. Wide vectors suit its long rows.
 ONE_THREAD: Tuning = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
