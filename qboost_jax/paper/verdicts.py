@@ -78,6 +78,7 @@ def table(searches: Mapping[str, Run]) -> Table:
             over_seeds(gain_over(rows, "uniform_c").by_seed, "+"),
             over_seeds(lead(rows).by_seed, "+"),
             percent(lead(rows).days_ci95, digits=1),
+            percent(max(lead(rows).by_seed), None, "+", 1),
             "-" if stated is None else percent(stated, None, "+", 1),
             over_seeds(lead(found["methods"]).by_seed, "+"),
             over_seeds([x["revenue_share"]["mean"] for x in seeds]),
@@ -86,8 +87,8 @@ def table(searches: Mapping[str, Run]) -> Table:
 
     header = [
         "bidders", "learning rate", "τ", "efficiency", "over the untrained network",
-        "over the best baseline", "its ± over days", "the paper's", "on small days", "revenue",
-        "verdict",
+        "over the best baseline", "its ± over days", "its best seed", "the paper's",
+        "on small days", "revenue", "verdict",
     ]  # fmt: skip
     return Table(header, [row(*each) for each in searches.items()])
 
@@ -112,9 +113,10 @@ def reasons(searches: Mapping[str, Run]) -> Iterator[str]:
     """What the trained networks read."""
     if pulls := [each for found in searches.values() for each in found.get("pulls", ())]:
         value, budget = ([each[name] for each in pulls] for name in ("value", "budget"))
+        most = np.max(np.divide(value, np.maximum(budget, 1e-30)))
         yield (
             f"In the median of its {len(pulls)} trainings, the published network's output moves "
-            f"with the remaining budget {np.median(budget):.2g} times as far as bids differ, and "
-            f"with an ad's value {np.median(value):.2g} times (at most {max(value):.2g}). An input "
-            "can reorder bids only if that is near 1 or more."
+            f"with the remaining budget {np.median(budget):,.1f} times as far as bids differ, and "
+            f"with an ad's value {np.median(value):.1g} times. An input can reorder bids only if "
+            f"that is near 1 or more. In none is the second figure over {most:.1g} of the first."
         )
