@@ -96,6 +96,7 @@ def test_the_three_parties_are_what_each_day_gave_them(compared):
     for stake, change in own["parties"].items():
         assert change["mean"] == pytest.approx(own[stake] / usual[stake] - 1) and change["ci95"]
     assert compared.to_frame().quality_change.uniform == own["parties"]["quality"]["mean"]
+    assert str(compared).split("\n\n")[1].splitlines()[0].endswith("quality change %")
     assert "The platform loses" in compared.findings.headline
 
 
@@ -132,7 +133,7 @@ def test_compare_gives_what_the_command_does(compared, job, tmp_path):
 
 
 def test_a_comparison_shows_in_a_notebook(compared):
-    assert compared._repr_html_().count("<tr>") == 4 + 3
+    assert compared._repr_html_().count("<tr>") == 4
     assert str(compared).startswith("Against no boost, qboost ")
     assert compared.plot("advertisers")._repr_png_().startswith(b"\x89PNG")
     with pytest.raises(qb.InputError, match="unknown plot 'stress'"):

@@ -118,7 +118,7 @@ GRID = (*helpers.SMALL, "--train_days=8", "--xis=1,2", "--seeds=0,1", "--checkpo
 def test_a_killed_sweep_resumes_to_the_same_table(job, read_page, tmp_path):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     expected = job("sweep", *GRID, "--batch=4", f"--out_dir={whole}").out
-    assert expected.splitlines()[1].count("±") == 3
+    assert expected.splitlines()[1].count("±") == 6
     parts, first = SweepParts(broken / "parts", broken, 0), (0.75, 1.0, 0, 0.0, 0.0)
 
     process = start("sweep", *GRID, "--batch=4", f"--out_dir={broken}")

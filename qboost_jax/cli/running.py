@@ -9,7 +9,7 @@ from qboost_jax.evaluation.stress import Stress
 from qboost_jax.experiment import runner
 from qboost_jax.experiment.experiment import set_up
 from qboost_jax.experiment.outputs import output
-from qboost_jax.reports import cautions, party_views, realism_views, stress_views
+from qboost_jax.reports import cautions, realism_views, stress_views, tables
 from qboost_jax.support.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ def run(job: str, settings: Settings) -> None:
         folder.finish(results, again)
     check = results.get(realism_views.FIELD)
     parts = [realism_views.table(check).plain()] if check else []
-    parts += [table.plain() for table in party_views.printed(results)]
+    parts += [table.plain() for table in tables.of_results(results)]
     if "scenarios" in results:
         parts.append(stress_views.text(Stress.within(results), results["verdicts"]))
     if not jax.process_index():

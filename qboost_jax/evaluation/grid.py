@@ -59,7 +59,7 @@ def over_seeds(rows: Sequence[Row]) -> list[Row]:
             figures["gain"] = (row["welfare"] - base["welfare"]) / base["optimum"]
         if base["revenue"]:
             figures["revenue_share"] = row["revenue"] / base["revenue"]
-        if "welfare" in base:
+        if "commercial_welfare" in base:
             own = stakes_in(row)
             figures |= {
                 f"{k}_change": (own[k] - x) / abs(x) for k, x in stakes_in(base).items() if x

@@ -17,11 +17,11 @@ from qboost_jax.evaluation.summary import REACTING, Row, baseline_of, gain_of
 from qboost_jax.reports import (
     advertisers,
     findings,
-    party_views,
     plots,
     realism_views,
     run_page,
     stress_views,
+    tables,
     verdicts,
 )
 from qboost_jax.reports.page import Findings
@@ -145,9 +145,9 @@ class Comparison:
     def __repr__(self) -> str:
         headline = textwrap.fill(self.findings.headline, 100)
         return "\n\n".join(
-            [headline, *(table.plain() for table in party_views.printed(self.results))]
+            [headline, *(table.plain() for table in tables.of_results(self.results))]
         )
 
     def _repr_html_(self) -> str:
-        shown = "".join(table.html() for table in party_views.printed(self.results))
+        shown = "".join(table.html() for table in tables.of_results(self.results))
         return f"<p>{html.escape(self.findings.headline)}</p>\n{shown}"

@@ -1,47 +1,21 @@
 """The three parties in a table, and in the sentence that names whoever loses."""
 
-import itertools
 from collections.abc import Mapping
-from typing import Any
 
 from qboost_jax.evaluation import parties
 from qboost_jax.evaluation.parties import STAKES, Changes
-from qboost_jax.evaluation.summary import REACTING, Row, baseline_of
+from qboost_jax.evaluation.summary import Row, baseline_of
 from qboost_jax.reports.prose import listed, share
-from qboost_jax.reports.tables import Table, percent, results_table
-
-NOTE = (
-    "Revenue is the platform's. Value is what all conversions are worth to advertisers, and "
-    "surplus is that less what they pay. Quality is that of the ads which users see."
-)
+from qboost_jax.reports.tables import Table, change_cells, percent
 
 
 def of_method(rows: Mapping[str, Row], name: str) -> Changes:
     return parties.changes(rows[name], rows[baseline_of(rows)])
 
 
-def cells(found: Changes) -> list[str]:
-    return [percent(**found[x], sign="+", digits=1) if x in found else "n/a" for x in STAKES]
-
-
 def table(by_label: Mapping[str, Changes], baseline: str) -> Table:
-    body = [[label, *cells(found)] for label, found in by_label.items()]
+    body = [[label, *change_cells(found, STAKES)] for label, found in by_label.items()]
     return Table([f"change from {baseline}", *(f"{name} %" for name in STAKES)], body)
-
-
-def of_comparison(rows: Mapping[str, Row], bidders: str = "") -> Table | None:
-    """None without a baseline to compare with. `bidders` labels a second table."""
-    baseline, label = baseline_of(rows), f"{bidders}: " * bool(bidders)
-    if baseline not in rows or len(rows) == 1:
-        return None
-    return table({f"under {label}{x}": of_method(rows, x) for x in rows if x != baseline}, baseline)
-
-
-def printed(results: Mapping[str, Any]) -> list[Table]:
-    """A run's comparison and its parties, and the same with bidders who react to it."""
-    labels = {"methods": "", REACTING: REACTING}
-    views = itertools.product((x for x in labels if x in results), (results_table, of_comparison))
-    return [made for key, view in views if (made := view(results[key], labels[key]))]
 
 
 def all_changes(found: Changes) -> str:

@@ -10,7 +10,6 @@ from qboost_jax.reports import (
     assumptions,
     cautions,
     findings,
-    party_views,
     realism_views,
     stress_views,
     sweep_findings,
@@ -57,7 +56,7 @@ _TERMS = (
     "Means over the evaluation days. Efficiency is welfare over the optimum. Commercial is welfare "
     "without quality. An ROI violation is an advertiser who paid more than its conversions are "
     "worth; surplus is that worth less what all paid. A loser loses over a tenth of its "
-    "conversions."
+    "conversions. Value is the worth of all conversions, and each change is against the baseline."
 )
 
 
@@ -79,11 +78,6 @@ def _knobs(fits: Mapping[str, Row]) -> Table:
     return Table(["method", ""], [[name, knobs(fit)] for name, fit in fits.items()])
 
 
-def _parties(key: str, title: str, table: Table | None) -> Iterator[tuple[str, Titled]]:
-    if table:
-        yield key, Titled(title, table, party_views.NOTE)
-
-
 def _tables(results: Mapping[str, Any]) -> Iterator[tuple[str, Titled]]:
     if check := results.get(realism_views.FIELD):
         title, note = "The simulator beside the log", realism_views.NOTE
@@ -94,17 +88,12 @@ def _tables(results: Mapping[str, Any]) -> Iterator[tuple[str, Titled]]:
         return
     if rows := results.get("methods"):
         yield "methods", Titled("Every method", results_table(rows), _TERMS)
-        yield from _parties("parties", "The three parties", party_views.of_comparison(rows))
-    if reacting := results.get(REACTING):
-        yield REACTING, Titled("The same, with bidders who react", results_table(reacting))
-        changes = party_views.of_comparison(reacting)
-        yield from _parties("reacting_parties", "The three parties, with those bidders", changes)
+    if REACTING in results:
+        yield REACTING, Titled("The same, with bidders who react", results_table(results[REACTING]))
     if "scenarios" in results:
         found = Stress.within(results)
         note = f"Gain, revenue and cost are against {called(found.baseline)} in the same scenario."
         yield "scenarios", Titled("Every scenario", stress_views.scenario_table(found), note)
-        changes = stress_views.party_table(found)
-        yield from _parties("scenario_parties", "The three parties in every scenario", changes)
         described = [[name, assumptions.of_scenario(name)] for name in found.scenarios]
         yield "scenario_names", Titled("What each scenario is", Table(["scenario", ""], described))
         if found.declarations:

@@ -11,7 +11,7 @@ from qboost_jax.evaluation.stress import Stress
 from qboost_jax.evaluation.summary import Row, surplus_share
 from qboost_jax.reports import party_views, plots
 from qboost_jax.reports.prose import called
-from qboost_jax.reports.tables import Table, percent
+from qboost_jax.reports.tables import CHANGES, Table, change_cells, percent
 
 _WIDTH = 100
 
@@ -20,7 +20,7 @@ def scenario_table(found: Stress) -> Table:
     """One row for each method in each scenario."""
     header = [
         "scenario: method", "efficiency %", f"{found.baseline}'s", "gain (points)", "revenue %",
-        "cost/conversion %", "surplus %", f"{found.baseline}'s", "losers",
+        "cost/conversion %", "surplus %", f"{found.baseline}'s", "losers", *CHANGES,
     ]  # fmt: skip
 
     body = [
@@ -32,20 +32,12 @@ def scenario_table(found: Stress) -> Table:
             percent(rows[name]["cost_rise"]["mean"], sign="+", digits=1),
             *(percent(surplus_share(of), digits=0) for of in (rows[name], rows[found.baseline])),
             str(rows[name]["losers"]),
+            *change_cells(party_views.of_method(rows, name)),
         ]
         for name in found.summary
         for scenario, rows in found.scenarios.items()
     ]
     return Table(header, body)
-
-
-def party_table(found: Stress) -> Table:
-    changes = {
-        f"in {scenario}, under {name}": party_views.of_method(rows, name)
-        for name in found.summary
-        for scenario, rows in found.scenarios.items()
-    }
-    return party_views.table(changes, found.baseline)
 
 
 def declaration_table(found: Stress) -> Table:
@@ -65,7 +57,7 @@ def declaration_table(found: Stress) -> Table:
 
 def text(found: Stress, verdicts: Mapping[str, str]) -> str:
     """The tables, then the verdicts, with the first method's last."""
-    tables = [scenario_table(found), party_table(found)]
+    tables = [scenario_table(found)]
     tables += [declaration_table(found)] if found.declarations else []
     said = [textwrap.fill(sentences, _WIDTH) for sentences in reversed(list(verdicts.values()))]
     return "\n\n".join([*(table.plain() for table in tables), *said])

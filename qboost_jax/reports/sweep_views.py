@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from qboost_jax.evaluation.grid import AXES
 from qboost_jax.evaluation.parties import STAKES, Changes
 from qboost_jax.evaluation.summary import Row
-from qboost_jax.reports import party_views, tables
+from qboost_jax.reports import tables
 from qboost_jax.reports.plots import label, panels
 from qboost_jax.reports.prose import called, listed
 
@@ -50,16 +50,12 @@ def table(summary: Sequence[Row]) -> tables.Table:
             efficiency,
             *(tables.amount(row[figure]) for figure in ("welfare", "revenue")),
             *(("-", "-") if row["method"] == row["baseline"] else (gain, share)),
-            *(
-                ["-"] * 3
-                if row["method"] == row["baseline"]
-                else party_views.cells(changes(row))[1:]
-            ),
+            *tables.change_cells(None if row["method"] == row["baseline"] else changes(row)),
         ]
 
     figures = ("efficiency %", "welfare", "revenue", "gain (points)")
     header = ["method", *axes, *figures, f"% of {summary[0]['baseline']}"]
-    header += [f"{stake} change %" for stake in list(STAKES)[1:]]
+    header += tables.CHANGES
     return tables.Table(header, list(map(line, summary)))
 
 

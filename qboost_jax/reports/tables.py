@@ -4,10 +4,11 @@ import csv
 import html
 import io
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from qboost_jax.evaluation.summary import Row, baseline_of, gain_of
+from qboost_jax.evaluation.parties import Changes, changes
+from qboost_jax.evaluation.summary import REACTING, Row, baseline_of, gain_of
 from qboost_jax.support.spreadsheet import as_text
 
 _LATEX = {
@@ -85,6 +86,18 @@ def percent(mean: float | None, ci95: float | None = None, sign: str = "", digit
     )
 
 
+#: The stakes that end each table's rows. Revenue has a column of its own.
+_STAKES = ("value", "surplus", "quality")
+CHANGES = [f"{name} change %" for name in _STAKES]
+
+
+def change_cells(found: Changes | None, stakes: Iterable[str] = _STAKES) -> list[str]:
+    """None is the baseline's own row."""
+    if found is None:
+        return ["-" for _ in stakes]
+    return [percent(**found[x], sign="+", digits=1) if x in found else "n/a" for x in stakes]
+
+
 def results_table(rows: Mapping[str, Row], bidders: str = "") -> Table:
     """What `train` and `evaluate` print. `bidders` labels a second table."""
     first, baseline = next(iter(rows.values())), baseline_of(rows)
@@ -119,4 +132,14 @@ def results_table(rows: Mapping[str, Row], bidders: str = "") -> Table:
         del columns["floor"]
     label = f"{bidders}: " if bidders else ""
     body = [[label + name, *(cell(row) for cell in columns.values())] for name, row in rows.items()]
-    return Table([f"{label}method", *columns], body)
+    if baseline not in rows:
+        return Table([f"{label}method", *columns], body)
+    for line, (name, row) in zip(body, rows.items(), strict=True):
+        line += change_cells(None if name == baseline else changes(row, rows[baseline]))
+    return Table([f"{label}method", *columns, *CHANGES], body)
+
+
+def of_results(results: Mapping[str, Any]) -> list[Table]:
+    """The comparison, if there is one, and the same with bidders who react to it."""
+    labels = {"methods": "", REACTING: REACTING}
+    return [results_table(results[key], label) for key, label in labels.items() if key in results]
