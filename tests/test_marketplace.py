@@ -189,7 +189,7 @@ def test_the_whole_preset_gains_with_every_bidder_in_its_market(job, tmp_path):
     ]
     assert stored["summary"]["qboost_robust"]["worst_gain"]["mean"] > 0
     table = parquet.read_table(tmp_path / "stress_advertisers.parquet")
-    assert len(table) == 14 * 2 * CAMPAIGNS
+    assert len(table) == 15 * 2 * CAMPAIGNS
     revenue = sum(row["revenue"] for rows in stored["scenarios"].values() for row in rows.values())
     assert np.sum(table["spend"]) == pytest.approx(revenue)
 

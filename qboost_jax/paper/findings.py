@@ -49,7 +49,7 @@ def _figures(runs: Mapping[str, Run], method: str, key: str) -> list[float]:
         [run["methods"][name].get(key, {}).get("mean") for name in seeds_of(method, run["methods"])]
         for run in runs.values()
     )
-    return [float(np.mean(means)) for means in seeds if None not in means]
+    return [float(np.mean(means)) for means in seeds if means and None not in means]
 
 
 def _is_small(config: Mapping[str, Any]) -> bool:
@@ -148,8 +148,10 @@ def findings(
     searches, assumed = results.get("search", {}), list(_assumed(results, config, stand_ins))
     why = list(verdicts.reasons(searches))
     if "main" not in results:
-        sections = {GAINED: [*why, WELFARE], SURE: [_searched(config)], ASSUMED: assumed}
-        return Findings(verdicts.summed_up(searches), sections)
+        played = {name: {"methods": verdicts.played(found)} for name, found in searches.items()}
+        paid = list(_paid({"main": played})) or ["There is no revenue to compare."]
+        sections = {GAINED: [*why, WELFARE], PAID: paid, SURE: [_searched(config)]}
+        return Findings(verdicts.summed_up(searches), sections | {ASSUMED: assumed})
     claims = [_verdict(claim, results) for claim in claims_of(results)]
     if searches:
         claims += [verdicts.summed_up(searches), *why]
