@@ -1,9 +1,7 @@
 """Plays methods on the same days and the same random draws, each beside its optimum."""
 
-import functools
 import hashlib
 import itertools
-import operator
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -101,35 +99,22 @@ def evaluate(
     def scorer_of(day: Day | Packed) -> DayScorer:
         return DayScorer(day if isinstance(day, Packed) else pack(day, layout), next(shared, None))
 
-    def market_of(name: str) -> Market:
-        own = (markets or {}).get(name, market)
-        return own.with_whole_books() if on_run and whole_books else own
-
-    def played(day: Packed, name: str) -> Run:
-        return settle_day(market_of(name), methods[name], day, keep_sales)
-
-    def scored(scorer: DayScorer, runs: Iterable[Run]) -> Iterator[tuple]:
-        for name, run in zip(methods, runs, strict=True):
-            day = as_read_by(methods[name], scorer.day)
-            yield name, day, run, scorer.score(name, market_of(name), run)
-
-    def alone(number: int, scorer: DayScorer) -> Iterable[tuple]:
-        """Hands over each run before it plays the next."""
-        return scored(scorer, (played(scorer.day, name) for name in methods))
-
-    def among_others(number: int, scorer: DayScorer) -> Iterable[tuple]:
-        """Every other day begins with the last method, so that two programs compile at once."""
-        runs = {name: played(scorer.day, name) for name in list(methods)[:: (-1) ** number]}
-        return list(scored(scorer, map(runs.__getitem__, methods)))
+    def play(scorer: DayScorer) -> Iterator[tuple[str, Packed, Run, DayScore]]:
+        day = scorer.day
+        for name, method in methods.items():
+            own = (markets or {}).get(name, market)
+            own = own.with_whole_books() if on_run and whole_books else own
+            run = settle_day(own, method, day, keep_sales)
+            yield name, as_read_by(method, day), run, scorer.score(name, own, run)
 
     def room(day: Day | Packed) -> int:
         return 1 if keep_sales else _days_at_once(day, len(methods))
 
     for at_once, alike in itertools.groupby(days, room):
-        play = alone if at_once == 1 else among_others
-        tasks = (functools.partial(play, k, scorer_of(day)) for k, day in enumerate(alike))
+        # Alone, a day hands over each run before it plays the next.
+        whole = play if at_once == 1 else lambda scorer: list(play(scorer))
         for name, day, run, score in itertools.chain.from_iterable(
-            in_order(operator.call, tasks, at_once)
+            in_order(whole, map(scorer_of, alike), at_once)
         ):
             scores[name].append(score)
             if on_run is not None:

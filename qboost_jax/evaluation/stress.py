@@ -124,7 +124,7 @@ def stress(
     names: list[str] = []
     plain: dict[str, bool] = {}  # Against no boost, the rows themselves show it.
 
-    def play(day: Day) -> Arrays:
+    def play(number: int, day: Day) -> Arrays:
         scorer = DayScorer(pack(day, layout))
         tasks = [functools.partial(_score, scorer, markets[s], m, methods[m]) for s, m in runs]
         # With lists the first runs alone, because the other optima start from its.
@@ -134,7 +134,7 @@ def stress(
         lying = methods.values() if tried else ()
         lies = [declarations.payoffs(declared_in, method, scorer.day, tried) for method in lying]
         found = {"payoffs": np.array(lies)} | {str(k): np.array(x) for k, x in enumerate(columns)}
-        asked = () if scores[runs[0]] or baseline == built_in.NO_BOOST else methods.values()
+        asked = () if number or baseline == built_in.NO_BOOST else methods.values()
         return found | {"plain": np.array([_is_plain(declared_in, x, scorer.day) for x in asked])}
 
     played_with = files.digest((np.bytes_(str(runs).encode(errors="replace")), methods))
@@ -142,7 +142,7 @@ def stress(
         if not number:
             tried = declarations.chosen(day.advertisers, declaring)
             names = [day.advertisers.names[i] for i in tried]
-        found = dict(keep(f"stress-{played_with}-{number}", functools.partial(play, day)))
+        found = dict(keep(f"stress-{played_with}-{number}", functools.partial(play, number, day)))
         for name, lies in zip(methods, found.pop("payoffs"), strict=False):
             payoffs[name].append(lies)
         plain |= zip(methods, found.pop("plain").tolist(), strict=False)

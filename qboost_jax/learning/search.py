@@ -93,17 +93,19 @@ class _Search:
             at = ", ".join(f"{name}={value:g}" for name, value in given.items())
             raise InputError(f"in fitting, at {at}: {error}") from error
 
+    def hopeless(self, knobs: Knobs) -> list[Shares] | None:
+        """A guess from a few days, if those put it far behind a leader within the limits."""
+        if not (self.tried and self.is_exact and len(self.bench.days) > 2 * _FEWEST_DAYS):
+            return None
+        leader = max((Fit(*trial, self.limits) for trial in self.tried.items()), key=Fit.rank)
+        if not leader.slacks.min() >= 0:
+            return None
+        glimpses = (self.play(x, _FEWEST_DAYS) for x in (knobs, leader.knobs))
+        guess = [*map(_corrected, *glimpses, leader.results)]
+        return guess if Fit(knobs, guess).merit < leader.merit - _HOPELESS else None
+
     def add_trial(self, knobs: Knobs) -> None:
-        """One that would play many days stops after a few, if it trails far behind the leader."""
-        fits = [Fit(*trial, self.limits) for trial in self.tried.items()]
-        if fits and self.is_exact and len(self.bench.days) > 2 * _FEWEST_DAYS:
-            leader = max(fits, key=Fit.rank)
-            glimpses = (self.play(x, _FEWEST_DAYS) for x in (knobs, leader.knobs))
-            guess = Fit(knobs, [*map(_corrected, *glimpses, leader.results)])
-            if leader.slacks.min() >= 0 and guess.merit < leader.merit - _HOPELESS:
-                self.tried[knobs] = list(guess.results)
-                return
-        self.tried[knobs] = self.play(knobs, trial_days(self.bench))
+        self.tried[knobs] = self.hopeless(knobs) or self.play(knobs, trial_days(self.bench))
 
     def check(self, knobs: Knobs) -> Fit:
         if knobs not in self.checked:

@@ -150,10 +150,8 @@ def _clear_dense(
     market: Market, terms: Terms, live: Live, auctions: Auctions
 ) -> tuple[Live, list[Outcome], list[jax.Array]]:
     width, in_market = len(auctions.positions), live.cutoffs == NEVER
-    bidding, auction = (
-        auctions.bidding & in_market[:, None],
-        market.auction.under(auctions.conditions),
-    )
+    bidding = auctions.bidding & in_market[:, None]
+    auction = market.auction.under(auctions.conditions)
     outcome, spend, cutoff, exact_spend = clear_within_budgets(
         *auctions[:4], bidding, limit_of(market, terms, live), auction, auctions.ramp
     )

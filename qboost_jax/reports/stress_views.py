@@ -57,8 +57,7 @@ def declaration_table(found: Stress) -> Table:
 
 def text(found: Stress, verdicts: Mapping[str, str]) -> str:
     """The tables, then the verdicts, with the first method's last."""
-    tables = [scenario_table(found)]
-    tables += [declaration_table(found)] if found.declarations else []
+    tables = [scenario_table(found), *([declaration_table(found)] if found.declarations else [])]
     said = [textwrap.fill(sentences, _WIDTH) for sentences in reversed(list(verdicts.values()))]
     return "\n\n".join([*(table.plain() for table in tables), *said])
 
