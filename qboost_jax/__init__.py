@@ -12,7 +12,7 @@ from qboost_jax.auction.guarantees import competitive_c, efficiency_bound
 from qboost_jax.auction.offers import Offer, RampOffer
 from qboost_jax.auction.optimum import Optimum, optimal_welfare
 from qboost_jax.auction.welfare import liquid_welfare, soft_welfare
-from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.bidders.base import Bidder, Sight, View
 from qboost_jax.bidders.mixture import mixture
 from qboost_jax.boosts.base import BoostMethod, Lots, takes_candidates
 from qboost_jax.boosts.context import Context, News
@@ -25,6 +25,7 @@ from qboost_jax.experiment.study import Study
 from qboost_jax.experiment.sweep import sweep
 from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.learning.methods import baseline
+from qboost_jax.learning.retuning import retune
 from qboost_jax.learning.tunable import Range, Tunable
 from qboost_jax.market.auctionnet import AuctionNetDays, auctionnet_day
 from qboost_jax.market.marketplace import MarketplaceDays, marketplace_day
@@ -50,11 +51,11 @@ _LATE = {
 __all__ = [
     "Algorithm1", "Auction", "AuctionNetDays", "Bidder", "BoostMethod", "Comparison", "Context",
     "InputError", "Lots", "Market", "MarketplaceDays", "News", "Offer", "Optimum", "Outcome",
-    "Policy", "RampOffer", "Range", "Study", "Tunable", "View", "auctionnet_day", "baseline",
-    "compare", "competitive_c", "efficiency_bound", "evaluate", "liquid_welfare",
+    "Policy", "RampOffer", "Range", "Sight", "Study", "Tunable", "View", "auctionnet_day",
+    "baseline", "compare", "competitive_c", "efficiency_bound", "evaluate", "liquid_welfare",
     "load_official_agent", "load_policy", "make_bidders", "make_market", "marketplace_day",
     "mixture", "optimal_welfare", "project_c_competitive", "project_euclidean", "read_log",
-    "run_auction", "run_offer", "run_slots", "save_policy", "soft_welfare", "stress",
+    "retune", "run_auction", "run_offer", "run_slots", "save_policy", "soft_welfare", "stress",
     "stress_markets", "summarise", "sweep", "takes_candidates",
 ]  # fmt: skip
 

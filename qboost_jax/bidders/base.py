@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import jax
 from flax import struct
 
+from qboost_jax.auction.candidates import of_rows
 from qboost_jax.support.pytrees import Node, Tree
 
 
@@ -72,11 +73,25 @@ class View(Node):
         return self.history.impressions.shape[0]
 
 
+class Sight(NamedTuple):
+    """What advertisers see of a chunk's impressions, as `[rows, impressions]` arrays."""
+
+    p_values: jax.Array
+    estimates: jax.Array  # the platform's, of those
+    advertisers: jax.Array | None  # in the candidate layout
+
+    def of(self, per_advertiser: jax.Array) -> jax.Array:
+        """Each entry's element of an `[n]` array."""
+        return of_rows(per_advertiser, self.advertisers)
+
+
 F = TypeVar("F", bound=Callable)
 InitFn: TypeAlias = Callable[[Tree, View], Tree]
 StepFn: TypeAlias = Callable[[Tree, Tree, View], tuple[Tree, jax.Array]]
 ReviseFn: TypeAlias = Callable[[Tree, View], tuple[Tree, jax.Array]]
 ChancesFn: TypeAlias = Callable[[Tree, Tree, View], jax.Array]
+ValuesFn: TypeAlias = Callable[[Tree, Tree, Sight], jax.Array]
+OvernightFn: TypeAlias = Callable[[Tree, View], Tree]
 
 
 #: Details of the `Ledger`: `wins`, `conversions` and `score_change`; `reach`; the rest on bids.
@@ -101,7 +116,7 @@ def reads(
 def reads_of(bidder: "Bidder", detail: str) -> jax.Array | bool:
     """Whether any of the bidder's functions reads that detail."""
     found: jax.Array | bool = False
-    for function in filter(None, (bidder.step, bidder.revise, bidder.chances)):
+    for function in filter(None, (bidder.step, bidder.revise, bidder.chances, bidder.overnight)):
         details, members = getattr(function, "reads", ((detail,), lambda params: ()))
         found |= detail in details
         for member, is_used in members(bidder.params):
@@ -128,6 +143,10 @@ class Bidder(Node):
         then, from these `params`, and keeps what it found in between.
       chances: `(params, state after the step, view) -> [n]`: the share of the tick's requests
         that each advertiser enters. Without it, all of them.
+      values: `(params, state after the step, sight) -> [rows, impressions]`: what the multipliers
+        multiply. Without it, the pValues.
+      overnight: `(params, view at the day's end) -> params` for the next day. A bidder that has
+        this lives through the day before each evaluation day, under the same method.
     """
 
     init: InitFn = struct.field(pytree_node=False)
@@ -137,3 +156,10 @@ class Bidder(Node):
     logged: bool = struct.field(pytree_node=False, default=False)
     experiments: bool = struct.field(pytree_node=False, default=False)
     chances: ChancesFn | None = struct.field(pytree_node=False, default=None)
+    values: ValuesFn | None = struct.field(pytree_node=False, default=None)
+    overnight: OvernightFn | None = struct.field(pytree_node=False, default=None)
+
+    @property
+    def is_uniform(self) -> bool:
+        """Whether every bid is the multiplier times the pValue."""
+        return not self.logged and self.values is None

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax.bidders.base import Bidder, View, reads
+from qboost_jax.bidders.base import Bidder, Sight, View, reads
 from qboost_jax.errors import InputError
 from qboost_jax.support.pytrees import Tree, as_arrays
 
@@ -69,6 +69,23 @@ def _chances(members: Members, states: Tree, view: View) -> jax.Array:
     return chances
 
 
+def _values(members: Members, states: Tree, sight: Sight) -> jax.Array:
+    values = sight.p_values
+    for index, (bidder, state) in enumerate(zip(members.bidders, states, strict=True)):
+        if bidder.values is not None:
+            own = bidder.values(bidder.params, state, sight)
+            values = jnp.where(sight.of(members.choice) == index, own, values)
+    return values
+
+
+@reads()
+def _overnight(members: Members, view: View) -> Members:
+    rested = (
+        x.replace(params=x.overnight(x.params, view)) if x.overnight else x for x in members.bidders
+    )
+    return members._replace(bidders=tuple(rested))
+
+
 @reads()
 def _revise(members: Members, view: View) -> tuple[Members, jax.Array]:
     bidders, movement = [], jnp.zeros_like(view.cpas)
@@ -89,8 +106,8 @@ def mixture(bidders: Sequence[Bidder], choice: Sequence[int]) -> Bidder:
     """
     if any(bidder.logged for bidder in bidders):
         raise InputError("`logged` bidders cannot be part of a mixture")
-    revise = _revise if any(bidder.revise for bidder in bidders) else None
-    chances = _chances if any(bidder.chances for bidder in bidders) else None
+    optional = {"revise": _revise, "chances": _chances, "values": _values, "overnight": _overnight}
+    needed: Tree = {k: f for k, f in optional.items() if any(getattr(x, k) for x in bidders)}
     members = Members(tuple(bidders), jnp.asarray(choice, jnp.int32))
     experiments = any(bidder.experiments for bidder in bidders)
-    return Bidder(_init, _step, members, revise, experiments=experiments, chances=chances)
+    return Bidder(_init, _step, members, experiments=experiments, **needed)

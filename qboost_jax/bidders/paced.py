@@ -56,12 +56,12 @@ def _start(view: View) -> jax.Array:
     return jnp.clip(jnp.log(view.bid_levels), _LOWEST, _HIGHEST)
 
 
-def _init(params: PacedParams, view: View) -> Pace:
+def first_pace(params: PacedParams, view: View) -> Pace:
     return Pace(_start(view), jnp.zeros_like(view.budgets))
 
 
 @reads()
-def _step(params: PacedParams, last: Pace, view: View) -> tuple[Pace, jax.Array]:
+def next_pace(params: PacedParams, last: Pace, view: View) -> tuple[Pace, jax.Array]:
     gone, after = gone_around(params.gone, view)
     history, budgets = view.history, jnp.clip(view.budgets, _TINY, 1e15)
 
@@ -86,4 +86,4 @@ def paced(counts: np.ndarray) -> Bidder:
 
     It spreads its budget like `counts`, an earlier day's traffic by tick.
     """
-    return Bidder(_init, _step, PacedParams(traffic_gone(counts)))
+    return Bidder(first_pace, next_pace, PacedParams(traffic_gone(counts)))

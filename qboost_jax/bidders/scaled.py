@@ -33,7 +33,7 @@ def _chances(params: _Scaled, state: Tree, view: View) -> jax.Array:
 
 def scaled(bidder: Bidder, factor: float) -> Bidder:
     """They see what the scaled bids win and cost, and may react to that."""
-    if bidder.logged or bidder.revise is not None:
+    if not bidder.is_uniform or bidder.revise or bidder.overnight:
         raise InputError("only bidders who choose a multiplier within the day can be scaled")
     params = _Scaled(bidder, jnp.float32(factor))
     return Bidder(_init, _step, params, chances=_chances if bidder.chances else None)

@@ -117,6 +117,7 @@ class BoostMethod(Node):
         function that is shown bids.
       end_tick: `(params, state, context) -> state`, after a tick's last chunk.
       uses_quality: False gives the value-only variant, with quality in neither score nor boost.
+      quality_weight: multiplies quality, in the score and in all that the method is shown.
     """
 
     init: InitFn = struct.field(pytree_node=False)
@@ -126,6 +127,11 @@ class BoostMethod(Node):
     observe: ObserveFn = struct.field(pytree_node=False, default=_keep)
     end_tick: TickFn = struct.field(pytree_node=False, default=_keep)
     uses_quality: jax.Array | bool = True
+    quality_weight: jax.Array | float = 1.0
+
+    def weighed(self, quality: jax.Array) -> jax.Array:
+        """What it counts for under this method."""
+        return jnp.where(self.uses_quality, self.quality_weight * quality, 0)
 
     @property
     def takes_candidates(self) -> bool:

@@ -9,7 +9,7 @@ from qboost_jax.evaluation.stress import Stress
 from qboost_jax.experiment import runner
 from qboost_jax.experiment.experiment import set_up
 from qboost_jax.experiment.outputs import output
-from qboost_jax.reports import cautions, realism_views, stress_views, tables
+from qboost_jax.reports import cautions, realism_views, retuning_views, stress_views, tables
 from qboost_jax.support.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -27,6 +27,8 @@ def run(job: str, settings: Settings) -> None:
     check = results.get(realism_views.FIELD)
     parts = [realism_views.table(check).plain()] if check else []
     parts += [table.plain() for table in tables.of_results(results)]
+    if retuned := retuning_views.retuned_in({"methods": results.get("methods", {})}):
+        parts.append(retuning_views.table(retuned).plain())
     if "scenarios" in results:
         parts.append(stress_views.text(Stress.within(results), results["verdicts"]))
     if not jax.process_index():

@@ -4,7 +4,6 @@ One advertiser at a time declares it, for a whole day. Its auto-bidder and the p
 the declaration, and the result is judged by the truth.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,6 +11,7 @@ import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.evaluation.summary import Row
+from qboost_jax.learning.retuning import TOLERANCE
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import plays_at_once, settle_day
@@ -21,7 +21,6 @@ from qboost_jax.support.threads import side_by_side
 
 #: A gain above this share counts as worth the advertiser's trouble.
 NOTABLE = 0.05
-_TOLERANCE = 0.01  # Share of spend past the true limits that does not rule a declaration out.
 
 
 class Declaration(NamedTuple):
@@ -56,41 +55,45 @@ def chosen(who: Advertisers, count: int) -> list[int]:
     return [int(order[(2 * k + 1) * len(order) // (2 * count)]) for k in range(count)]
 
 
-def _declared(day: Packed, advertiser: int, declaration: Declaration) -> Packed:
-    """The auctions read the terms, and the accounts read the day, which stays true."""
-    own = np.arange(len(day.terms.cpas)) == advertiser
-    cpas = day.terms.cpas * np.where(own, declaration.cpa, 1).astype(np.float32)
-    budgets = day.terms.budgets * np.where(own, declaration.budget, 1).astype(np.float32)
-    return dataclasses.replace(day, terms=day.terms._replace(cpas=cpas, budgets=budgets))
+def _lying(market: Market, advertiser: int, declaration: Declaration) -> Market:
+    declared = market.declared
+    assert declared is not None
+    own = np.arange(len(declared.cpas)) == advertiser
+    cpa, budget = (np.where(own, x, 1).astype(np.float32) for x in declaration)
+    return market.replace(
+        declared=declared._replace(cpas=declared.cpas * cpa, budgets=declared.budgets * budget)
+    )
 
 
 def payoffs(
     market: Market, method: BoostMethod, day: Packed, advertisers: Sequence[int]
 ) -> np.ndarray:
-    """`[3, advertisers, 1 + declarations]`: a `Payoff`, for the truth and each declaration."""
+    """`[3, advertisers, 1 + declarations]`: a `Payoff`, as things stand and for each declaration.
 
-    def play(declared: Packed) -> np.ndarray:
-        totals = accounts(market, day, settle_day(market, method, declared))
-        value, spend = totals.cpas * totals.conversions, totals.spend
-        excess = np.maximum(spend - np.minimum(value, totals.budgets), 0)
-        return np.array(Payoff(value, spend, excess))
+    The factors apply to what `market` already declares.
+    """
 
+    def play(declaring: Market) -> np.ndarray:
+        totals = accounts(market, day, settle_day(declaring, method, day))
+        return np.array(Payoff(totals.worth, totals.spend, totals.excess))
+
+    market = market.declaring(len(day.terms.cpas))
     lies = [(i, declaration) for i in advertisers for declaration in DECLARATIONS.values()]
-    truth = play(day)[:, advertisers, None]
-    lied = side_by_side(lambda lie: play(_declared(day, *lie))[:, lie[0]], lies, plays_at_once(day))
+    truth = play(market)[:, advertisers, None]
+    lied = side_by_side(lambda x: play(_lying(market, *x))[:, x[0]], lies, plays_at_once(day))
     return np.concatenate([truth, np.transpose(lied).reshape(3, len(advertisers), -1)], axis=2)
 
 
-def gains(by_day: Sequence[np.ndarray], names: Sequence[str]) -> Row:
+def gains(by_day: Sequence[np.ndarray], names: Sequence[str], unchanged: str = "truth") -> Row:
     """Each advertiser's best declaration over all days, as a share of its value when truthful.
 
     The aim is `value` (more conversions) or `surplus`. A declaration counts only if the advertiser
     then keeps its true budget and ROI limit as well as it does when truthful.
     """
     payoff = Payoff(*np.sum(by_day, axis=0))
-    honest, labels = payoff.value[:, 0], ["truth", *DECLARATIONS]
+    honest, labels = payoff.value[:, 0], [unchanged, *DECLARATIONS]
     row: Row = {"advertisers": list(names)}
-    allowed = payoff.excess <= payoff.excess[:, :1] + _TOLERANCE * payoff.spend
+    allowed = payoff.excess <= payoff.excess[:, :1] + TOLERANCE * payoff.spend
     for aim, amounts in {"value": payoff.value, "surplus": payoff.value - payoff.spend}.items():
         outcomes = np.where(allowed, amounts, -np.inf)
         gained = outcomes.max(axis=1) - outcomes[:, 0]

@@ -4,6 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+#: A difference under this share may be no more than rounding, and would be written as 0.0%.
+ROUNDING = 5e-4
+
 
 def half_width(samples: ArrayLike) -> float | None:
     """Half of the 95% Student interval of a mean; None for a single sample."""

@@ -5,15 +5,18 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from qboost_jax.evaluation.intervals import ratio
+from qboost_jax.evaluation.intervals import ROUNDING, ratio
 
 #: Whose stake each figure is.
 STAKES = {
     "revenue": "the platform", "value": "advertisers", "surplus": "advertisers", "quality": "users",
 }  # fmt: skip
+#: Those that tables show as changes. Revenue has a column of its own.
+BESIDE_REVENUE = tuple(STAKES)[1:]
+#: One for each party. Surplus follows from the first two.
+TRADED = ("revenue", "value", "quality")
 #: By stake, the `mean` and `ci95` of its relative change.
 Changes: TypeAlias = dict[str, dict[str, Any]]
-_SMALLEST_LOSS = 5e-4
 
 
 def stakes_in(figures: Mapping[str, Any]) -> dict[str, Any]:
@@ -34,10 +37,16 @@ def changes(row: Mapping[str, Any], usual: Mapping[str, Any]) -> Changes:
     }
 
 
+def unbeaten(points: np.ndarray) -> np.ndarray:
+    """Whether no other row is as high in every column, and higher in one."""
+    lead = points[:, None] - points
+    return ~((lead >= 0).all(axis=2) & (lead > 0).any(axis=2)).any(axis=0)
+
+
 def losses(found: Changes) -> Changes:
     """Those that are falls, by more than their interval."""
     return {
         name: change
         for name, change in found.items()
-        if (change["mean"] or 0) < -max(change["ci95"] or 0, _SMALLEST_LOSS)
+        if (change["mean"] or 0) < -max(change["ci95"] or 0, ROUNDING)
     }

@@ -10,8 +10,9 @@ import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.uniform import no_boost
+from qboost_jax.errors import InputError
 from qboost_jax.evaluation import declarations
-from qboost_jax.evaluation.intervals import half_width
+from qboost_jax.evaluation.intervals import ROUNDING, half_width
 from qboost_jax.evaluation.scores import DayScore, DayScorer, ready
 from qboost_jax.evaluation.summary import Row, baseline_in, baseline_of, summarise
 from qboost_jax.learning import methods as built_in
@@ -27,8 +28,6 @@ from qboost_jax.support.threads import side_by_side
 
 DECLARING = 8  # Advertisers who try other declarations, by default.
 _DECLARED_IN = "paced"
-#: A difference under this share, of the optimum or of revenue, may be no more than rounding.
-ROUNDING = 5e-4
 _MOST_LISTED = 1000  # Advertisers, in each of the many rows.
 
 
@@ -80,23 +79,54 @@ def _summary(scenarios: Mapping[str, Mapping[str, Row]], name: str) -> Row:
 
 
 def _score(scorer: DayScorer, market: Market, name: str, method: BoostMethod) -> DayScore:
+    market = market.declaring(len(scorer.day.terms.cpas))
     return scorer.score(name, market, settle_day(market, method, scorer.day))
+
+
+def _runs(
+    markets: Mapping[str, Market | Mapping[str, Market]], methods: Iterable[str]
+) -> dict[tuple[str, str], Market]:
+    runs = {}
+    for (scenario, given), name in itertools.product(markets.items(), methods):
+        if not (isinstance(given, Market) or name in given):
+            raise InputError(f"the scenario {scenario} has no market for {name}")
+        runs[scenario, name] = given if isinstance(given, Market) else given[name]
+    return runs
 
 
 def _is_plain(market: Market, method: BoostMethod, day: Packed) -> bool:
     """Whether all win and pay what they do with no boost, to within rounding."""
+    market = market.declaring(len(day.terms.cpas))
     own, plain = (accounts(market, day, settle_day(market, x, day)) for x in (method, no_boost()))
     moved = np.abs(own.value - plain.value).sum() + np.abs(own.spend - plain.spend).sum()
     return bool(moved <= ROUNDING * (plain.value.sum() + plain.revenue))
 
 
+class _Played(NamedTuple):
+    """One day of the test."""
+
+    payoffs: np.ndarray  # of the declarations, by method
+    is_plain: np.ndarray  # by method, on the first day
+    figures: list[np.ndarray]  # those of a `DayScore`, each by scenario and method
+
+    def arrays(self) -> Arrays:
+        return files.named_leaves(self)
+
+    @classmethod
+    def of(cls, arrays: Arrays) -> "_Played":
+        figures = [x for name, x in arrays.items() if name.startswith("figures")]
+        return cls(arrays["payoffs"], arrays["is_plain"], figures)
+
+
 def stress(
     methods: Mapping[str, BoostMethod],
-    markets: Mapping[str, Market],
+    markets: Mapping[str, Market | Mapping[str, Market]],
     days: Iterable[Day],
     *,
     revenue_floor: float | None = None,
     max_cost_rise: float | None = None,
+    value_floor: float | None = None,
+    quality_floor: float | None = None,
     declaring: int = DECLARING,
     layout: Layout = DEFAULT_LAYOUT,
     on_day: Callable[[], None] = lambda: None,
@@ -108,16 +138,18 @@ def stress(
 
     Args:
       markets: by scenario, from `stress_markets`. Markets of your own may differ from each
-        other in what `Scenario` sets, and in nothing else.
+        other in what `Scenario` sets and in what is declared, and in nothing else. A scenario may
+        have a market for each method, such as `retune` gives.
       declaring: how many advertisers try declaring another CPA or budget, in the `paced` scenario
-        or else the first.
+        or else the first that all methods share.
       on_scores: is given all scores at the end, by scenario and method.
       baseline: one of `methods`, or a built-in one that needs no training, which is added.
       keep: stores each finished day, for the same markets and days to resume from.
     """
     methods = ready({**methods, baseline: methods.get(baseline) or built_in.baseline(baseline)})
-    declared_in = markets.get(_DECLARED_IN) or next(iter(markets.values()))
-    runs = list(itertools.product(markets, methods))
+    runs = _runs(markets, methods)
+    shared = {key: x for key, x in markets.items() if isinstance(x, Market)}
+    usual = shared.get(_DECLARED_IN) or next(iter(shared.values()), None)
     scores: dict[tuple[str, str], list[DayScore]] = {run: [] for run in runs}
     payoffs: dict[str, list[np.ndarray]] = {name: [] for name in methods}
     tried: list[int] = []
@@ -126,32 +158,39 @@ def stress(
 
     def play(number: int, day: Day) -> Arrays:
         scorer = DayScorer(pack(day, layout))
-        tasks = [functools.partial(_score, scorer, markets[s], m, methods[m]) for s, m in runs]
+        tasks = [functools.partial(_score, scorer, x, m, methods[m]) for (_, m), x in runs.items()]
         # With lists the first runs alone, because the other optima start from its.
         played = [tasks.pop(0)()] if scorer.day.lists_candidates else []
         played += side_by_side(operator.call, tasks, plays_at_once(scorer.day))
         columns = zip(*(score.figures() for score in played), strict=True)
-        lying = methods.values() if tried else ()
-        lies = [declarations.payoffs(declared_in, method, scorer.day, tried) for method in lying]
-        found = {"payoffs": np.array(lies)} | {str(k): np.array(x) for k, x in enumerate(columns)}
-        asked = () if number or baseline == built_in.NO_BOOST else methods.values()
-        return found | {"plain": np.array([_is_plain(declared_in, x, scorer.day) for x in asked])}
+        lies, are_plain = [], []
+        if usual and tried:
+            lies = [declarations.payoffs(usual, x, scorer.day, tried) for x in methods.values()]
+        if not number and baseline != built_in.NO_BOOST:
+            market = usual or next(iter(runs.values()))
+            are_plain = [_is_plain(market, x, scorer.day) for x in methods.values()]
+        return _Played(np.array(lies), np.array(are_plain), list(map(np.array, columns))).arrays()
 
-    played_with = files.digest((np.bytes_(str(runs).encode(errors="replace")), methods))
+    played_with = files.digest((np.bytes_(str([*runs]).encode(errors="replace")), methods))
     for number, day in enumerate(days):
         if not number:
             tried = declarations.chosen(day.advertisers, declaring)
             names = [day.advertisers.names[i] for i in tried]
-        found = dict(keep(f"stress-{played_with}-{number}", functools.partial(play, number, day)))
-        for name, lies in zip(methods, found.pop("payoffs"), strict=False):
+        found = _Played.of(
+            keep(f"stress-{played_with}-{number}", functools.partial(play, number, day))
+        )
+        for name, lies in zip(methods, found.payoffs, strict=False):
             payoffs[name].append(lies)
-        plain |= zip(methods, found.pop("plain").tolist(), strict=False)
+        plain |= zip(methods, found.is_plain.tolist(), strict=False)
         for place, run in enumerate(runs):
-            scores[run].append(DayScore.of(day, [x[place, ...] for x in found.values()]))
+            scores[run].append(DayScore.of(day, [x[place, ...] for x in found.figures]))
         on_day()
     on_scores(scores)
-    asked = (revenue_floor, max_cost_rise, _MOST_LISTED, baseline)
-    scenarios = {key: summarise({x: scores[key, x] for x in methods}, *asked) for key in markets}
+    rows = functools.partial(
+        summarise, revenue_floor=revenue_floor, max_cost_rise=max_cost_rise, baseline=baseline,
+        value_floor=value_floor, quality_floor=quality_floor, most_listed=_MOST_LISTED,
+    )  # fmt: skip
+    scenarios = {key: rows({x: scores[key, x] for x in methods}) for key in markets}
     said = {name: {"gives_no_boost": is_plain} for name, is_plain in plain.items()}
     return Stress(
         scenarios,

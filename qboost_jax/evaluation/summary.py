@@ -9,6 +9,7 @@ from qboost_jax.errors import check_choice
 from qboost_jax.evaluation import advertisers, parties
 from qboost_jax.evaluation.intervals import half_width, ratio
 from qboost_jax.evaluation.scores import DayScore
+from qboost_jax.learning.goal import LIMITS, Goal
 from qboost_jax.learning.methods import NO_BOOST
 from qboost_jax.market.rounds import SETTLED
 from qboost_jax.market.traffic import MAX_DENSE_ADVERTISERS
@@ -105,12 +106,24 @@ def _cost_rise(row: Row, reference: Row) -> dict[str, float | None]:
     return {"mean": share - 1, "ci95": half_width(share * (swing(row) - swing(reference)))}
 
 
+def _held(row: Row, goal: Goal) -> dict[str, bool]:
+    changes, held = row["parties"] | {"cost": row["cost_rise"]}, {}
+    for name, bound in goal.limits.items():
+        limit = LIMITS[name]
+        reached = (changes[limit.figure]["mean"] or 0) + limit.is_floor
+        held[limit.held] = limit.slack(bound, reached) >= 0
+    return held
+
+
 def summarise(
     scores: Mapping[str, Sequence[DayScore]],
     revenue_floor: float | None = None,
     max_cost_rise: float | None = None,
     most_listed: int = MAX_DENSE_ADVERTISERS,
     baseline: str = NO_BOOST,
+    *,
+    value_floor: float | None = None,
+    quality_floor: float | None = None,
 ) -> dict[str, Row]:
     """One row per method; docs/files.md describes the fields.
 
@@ -143,8 +156,5 @@ def summarise(
             row["losers"] = int((own.conversions < LOSING * usual.conversions).sum())
             if name != baseline:
                 row["changes"] = advertisers.changes(own, usual, scores[name][0].accounts.names)
-            if max_cost_rise is not None:
-                row["cost_limit_held"] = (row["cost_rise"]["mean"] or 0) <= max_cost_rise
-            if revenue_floor is not None:
-                row["floor_held"] = row["revenue"] >= revenue_floor * reference["revenue"]
+            row |= _held(row, Goal(revenue_floor, max_cost_rise, value_floor, quality_floor))
     return rows

@@ -12,11 +12,14 @@ from matplotlib.figure import Figure
 
 from qboost_jax.errors import InputError, check_choice
 from qboost_jax.evaluation.advertisers import Figures
+from qboost_jax.evaluation.parties import BESIDE_REVENUE
 from qboost_jax.evaluation.stress import Stress
 from qboost_jax.evaluation.summary import REACTING, Row, baseline_of, gain_of
+from qboost_jax.learning.goal import Goal
 from qboost_jax.reports import (
     advertisers,
     findings,
+    party_plot,
     plots,
     realism_views,
     run_page,
@@ -46,7 +49,7 @@ def _frame(rows: Mapping[str, Row]) -> "pd.DataFrame":
             "gain": gain_of(row) or {"mean": 0.0, "ci95": None},
             "revenue_share": row["revenue_share"],
             "cost_rise": row["cost_rise"],
-            **{f"{name}_change": row["parties"][name] for name in ("value", "surplus", "quality")},
+            **{f"{name}_change": row["parties"][name] for name in BESIDE_REVENUE},
         }
         found: dict[str, float | None] = {}
         for name, entry in paired.items():
@@ -118,12 +121,15 @@ class Comparison:
                 drawn["frontier"] = draw(
                     plots.frontier, rows, results["frontier"], config["revenue_floor"]
                 )
+            for name, others in results["frontier"].get("parties", {}).items():
+                goal = Goal.of(rows[name]["fit"])
+                drawn["parties"] = draw(party_plot.plot, rows, name, others, goal)
             if baseline in rows and (name := findings.featured(rows)) != baseline:
                 both = {key: self._figures[key] for key in (name, baseline)}
                 drawn["advertisers"] = draw(advertisers.plot, both, self._names)
         if "scenarios" in results:
             found = Stress.within(results)
-            drawn["stress"] = draw(stress_views.plot, found, verdicts.floor_of(config))
+            drawn["stress"] = draw(stress_views.plot, found, verdicts.goal_of(config))
         return dict(drawn)
 
     def plot(self, name: str = "frontier") -> Figure:

@@ -91,7 +91,10 @@ def generated(settings: Settings, trains: bool, policies: Sequence[Policy] = ())
     generate: Callable[..., Sequence[Day]] = functools.partial(source, **sizes)
     if (length := settings.get("period_days", 1)) > 1:
         generate = functools.partial(GeneratedPeriods, source=generate, length=length)
-    train, evaluation, (first,) = map(generate, (range(train_days), numbers, [earlier]))
+    others: Sequence[int] = range(train_days)
+    if min(numbers) < train_days:
+        others = sorted({*others} - {*numbers})
+    train, evaluation, (first,) = map(generate, (others, numbers, [earlier]))
     known = [
         trained.get("train_days", 0)
         for trained in (policy.settings for policy in policies)

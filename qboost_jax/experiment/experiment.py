@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from qboost_jax import compat
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.bidders.cpa import cpa
-from qboost_jax.errors import InputError
+from qboost_jax.errors import InputError, check_choice
 from qboost_jax.experiment import days as split
 from qboost_jax.experiment.devices import start_devices
 from qboost_jax.experiment.inheritance import inherit
@@ -19,7 +19,9 @@ from qboost_jax.experiment.own_code import OwnCode
 from qboost_jax.experiment.settings import LOGS
 from qboost_jax.experiment.study import Entry, Study
 from qboost_jax.learning import methods
+from qboost_jax.learning.goal import Goal
 from qboost_jax.learning.methods import BASELINES, NO_BOOST
+from qboost_jax.learning.scenarios import RETUNED, STRESS
 from qboost_jax.market.blocks import Layout
 from qboost_jax.market.populations import check_names, names_in
 from qboost_jax.market.rules import market_of
@@ -33,9 +35,6 @@ from qboost_jax.support.pytrees import Tree
 from qboost_jax.support.settings import Settings, fields_from
 
 _log = logging.getLogger(__name__)
-
-#: A policy is fitted again if one of these is given and differs from its own.
-_LIMITS = ("revenue_floor", "max_cost_rise")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,6 +92,8 @@ def _lineup(
         compared = [settings.method, *BASELINES, *(listed or ()), baseline]
         stressed = [settings.method, *(listed or ())] * settings.stress
     elif job == "stress":
+        if settings.retuning:
+            _log.info("note: --retuning is for comparisons; stress has a scenario for each aim")
         compared, stressed = [], named
         if not set(named) - {baseline}:
             raise InputError(
@@ -101,7 +102,7 @@ def _lineup(
     elif job == "evaluate":
         if not named:
             raise InputError("nothing to evaluate: give --methods or --policy")
-        limited = settings.frontier_floors or any(settings[x] is not None for x in _LIMITS)
+        limited = settings.frontier_floors or Goal.of(settings) != Goal()
         is_wanted = limited or baseline != NO_BOOST or own.methods.keys() & set(listed or ())
         compared, stressed = compared if is_wanted else named, []
     return list(dict.fromkeys(compared)), [x for x in dict.fromkeys(stressed) if x != baseline]
@@ -113,12 +114,26 @@ def _policy(settings: Settings, own: OwnCode) -> Policy | None:
     return load_policy(given, own.methods.get(settings.method))
 
 
+def _check_goal(settings: Settings) -> None:
+    asks_quality = settings.objective == "quality" or settings.quality_floor is not None
+    if asks_quality and 0 in (settings.get("xis") or [settings.xi]):
+        raise InputError("with --xi=0 no ad has quality, so it can be no objective and no floor")
+
+
+def _check_scenarios(settings: Settings, own: OwnCode) -> None:
+    if settings.scenarios == []:
+        raise InputError("--scenarios is empty")
+    for name in settings.scenarios or ():
+        its_own = [settings.bidders] * bool(own.bidders)
+        check_choice("scenario", name, [*STRESS, *RETUNED, "logged", *its_own])
+
+
 def _split(
     settings: Settings, study: Study, names: list[str], policies: list[Policy]
 ) -> split.Days:
     if settings.eval_days == []:
         raise InputError("--eval_days is empty")
-    learns = any(study.recipe(name).fixed is None for name in names)
+    learns = bool(settings.retuning) or any(study.recipe(name).fixed is None for name in names)
     if not settings.log:
         return split.generated(settings, learns, policies)
     out_dir = settings.out_dir
@@ -131,6 +146,8 @@ def _bidders(settings: Settings, days: split.Days, own: OwnCode) -> tuple[str, B
     name = settings.bidders or ("logged" if has_bids else "cpa")
     if name == "logged" and not has_bids:
         raise InputError("--bidders=logged needs a --log with a bid column")
+    if name == "logged" and settings.retuning:
+        raise InputError("logged bids cannot be re-tuned; --bidders=paced starts from them")
     if "online_lp" in names_in(name) and days.earlier.name == days.evaluation[0].name:
         _log.warning("online_lp plans on period %s, which is also evaluated", days.earlier.name)
     weights = settings.bidder_dir, settings.auctionnet_dir
@@ -154,13 +171,16 @@ def set_up(
     if policy := _policy(settings, own):
         settings = inherit(settings, policy, job == "stress")
     settings = split.sized(settings)
+    _check_goal(settings)
+    _check_scenarios(settings, own)
     layout = Layout(settings.chunk, None if job == "sweep" else mesh)  # A sweep shards its cells.
     study = Study(
         market_of(settings, cpa()), (), **fields_from(Study, settings), layout=layout,
         baseline_floor=settings.revenue_floor, own=dict(own.methods),
     )  # fmt: skip
     if policy:
-        changed = any(settings[x] not in (None, policy.settings.get(x)) for x in _LIMITS)
+        its_goal = Goal.of(policy.settings)._asdict()
+        changed = any(settings[x] != its_goal[x] for x in its_goal.keys() & settings.given.keys())
         refits = job != "stress" and (changed or settings.frontier_floors)
         study.own[policy.name] = (policy.algorithm or policy.name) if refits else policy
         study.lend(policy)
@@ -186,7 +206,7 @@ def set_up(
         **own.config,
     )
     if policy:
-        config["policy_digest"] = files.digest(policy.params)
+        config["policy_digest"] = policy.digest
     for name in filter(study.needs_training, names):
         study.schedule_for(methods.trainable_of(study.recipe(name), name))
     own.try_out(study, days.evaluation[0], names)

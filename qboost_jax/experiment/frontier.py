@@ -1,23 +1,36 @@
-"""The extra points that trace each fitted method's trade-off between welfare and revenue."""
+"""The further settings of each fitted method that trace its trade-offs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.evaluation.parties import TRADED, unbeaten
 from qboost_jax.evaluation.scores import DayScore
 from qboost_jax.evaluation.summary import Row, summarise
 from qboost_jax.experiment.study import Study
+from qboost_jax.learning.quality_weight import KNOB
 
-_KEPT = ("welfare", "efficiency", "revenue", "revenue_share", "floor_held")
+_KEPT = ("welfare", "efficiency", "revenue", "revenue_share", "floor_held", "parties")
+_TRIALS_SHOWN, _WEIGHTS = 14, (0.0, 0.5, 1.0, 1.5, 2.0, 3.0, 5.0)
 
 
 class Mark(NamedTuple):
-    """A method fitted to one floor, or run at one strength without reserves."""
+    """A setting of a method.
 
-    curve: str  # `floors` or `no_reserves`
+    Attributes:
+      curve: `floors`, fitted to another floor; `no_reserves`, at a strength without reserves; or
+        `parties`, with another balance between the three.
+      setting: the floor, the strength, or a number in that last curve.
+      how: what `results.json` says of the setting.
+    """
+
+    curve: str
     name: str
-    setting: float  # the floor, or the strength
+    setting: float
     method: BoostMethod
+    how: Row
 
     @property
     def label(self) -> str:
@@ -25,13 +38,35 @@ class Mark(NamedTuple):
 
 
 def marks(study: Study, name: str, floors: Sequence[float]) -> Iterator[Mark]:
-    """Nothing for the baseline, or for a method that has no knobs."""
+    """Of welfare against revenue. Nothing for the baseline, or for a method that has no knobs."""
     if floors and study.fits_knobs(name, floors[0]) and name != study.baseline_name:
         for floor in dict.fromkeys(floors):
-            yield Mark("floors", name, floor, study.method(name, floor))
+            how = {"fit": study.fit(name, floor).report()}
+            yield Mark("floors", name, floor, study.method(name, floor), how)
         tunable = study.tunable(name)
         for knobs in tunable.curve:
-            yield Mark("no_reserves", name, knobs["strength"], tunable.method(knobs))
+            strength, method = knobs["strength"], tunable.method(knobs)
+            yield Mark("no_reserves", name, strength, method, {"strength": strength})
+
+
+def party_marks(study: Study, names: Sequence[str], floor: float | None) -> Iterator[Mark]:
+    """Of the first fitted method, if its goal trades quality.
+
+    They are trials that no other beat on training days, and the choice at other weights of quality.
+    """
+    fitted = (x for x in names if x != study.baseline_name and study.fits_knobs(x, floor))
+    if not (name := next(fitted, None)) or not (fit := study.fit(name, floor)).goal.trades_quality:
+        return
+    shares = np.array([[getattr(x.results[0], stake) for stake in TRADED] for x in fit.tried])
+    by_quality = np.argsort(shares[:, -1])
+    best = by_quality[unbeaten(shares)[by_quality]]
+    spread = np.linspace(0, len(best) - 1, _TRIALS_SHOWN).round().astype(int)
+    settings, tunable = [fit.tried[k].knobs for k in best[spread]], study.tunable(name)
+    if weights := tunable.ranges.get(KNOB):
+        allowed = (x for x in _WEIGHTS if weights.low <= x <= weights.high)
+        settings += [fit.knobs._replace(**{KNOB: x}) for x in allowed]
+    for number, knobs in enumerate(x._asdict() for x in dict.fromkeys(settings) if x != fit.knobs):
+        yield Mark("parties", name, number, tunable.method(knobs), {"knobs": knobs})
 
 
 def curves(
@@ -43,9 +78,6 @@ def curves(
         floor, baseline = mark.setting if mark.curve == "floors" else None, study.baseline_name
         both = {key: scores[key] for key in (mark.label, baseline)}
         row = summarise(both, floor, baseline=baseline)[mark.label]
-        how: Row = {"strength": mark.setting}
-        if floor is not None:
-            how = {"fit": study.fit(mark.name, floor).report()}
         kept = {key: row[key] for key in _KEPT if key in row}
-        found[mark.curve].setdefault(mark.name, []).append(kept | how)
+        found.setdefault(mark.curve, {}).setdefault(mark.name, []).append(kept | mark.how)
     return found

@@ -58,7 +58,9 @@ class GridScorer:
         # Cells that differ only in what the optimum does not read share it.
         alike = point._replace(eta=0, value_noise=0, value_bias=0)
         optima = self._optima.get(alike, lambda: [Memo() for _ in self.days])
-        scores = evaluate(chosen, cell.market, self._packed, cell.layout, optima=optima)
+        aim, days = cell.retuning, self._packed
+        markets = {k: cell.retuned(x, aim).market for k, x in chosen.items()} if aim else {}
+        scores = evaluate(chosen, cell.market, days, cell.layout, markets=markets, optima=optima)
         return {key: scores[label] for key, label in labels.items()}
 
     def common(self, point: Point) -> Scores:

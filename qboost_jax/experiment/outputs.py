@@ -40,7 +40,7 @@ class Folder(NamedTuple):
         """Writes what is missing of the results, which mark a finished run, and the report."""
         if not (self.path / _RESULTS).exists():
             files.write_json(self.path / _RESULTS, results)
-        for kind in ("cell", "fit", "stress"):
+        for kind in ("cell", "fit", "retuning", "stress"):
             for part in self.path.glob(f"{PARTS}/{kind}-*.npz"):
                 part.unlink()
         with contextlib.suppress(OSError):

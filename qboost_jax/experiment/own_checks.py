@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qboost_jax.auction.offers import AnyOffer
-from qboost_jax.bidders.base import Bidder, View
+from qboost_jax.bidders.base import Bidder, Sight, View
 from qboost_jax.boosts.base import BoostMethod, Context, Lots
 from qboost_jax.errors import InputError
 from qboost_jax.learning.algorithm1 import Algorithm1
@@ -87,14 +87,25 @@ def _revision(result: Tree, params: Tree, view: View) -> None:
     _same_state(_pair(result, "movement", view), params, params)
 
 
+def _values(result: Tree, params: Tree, state: Tree, sight: Sight) -> None:
+    _fits("values, [advertisers, impressions],", result, sight.p_values.shape)
+
+
+def _next_params(result: Tree, params: Tree, view: View) -> None:
+    _same_state(result, params, params)
+
+
 _CHECKS: dict[type, dict[str, Callable[..., None]]] = {
     BoostMethod: {
         "init": _first_state,
         "step": _offer,
         **dict.fromkeys(("begin_tick", "observe", "end_tick"), _same_state),
     },
-    Bidder: {"init": _first_state, "step": _bids, "revise": _revision, "chances": _chances},
-}
+    Bidder: {
+        "init": _first_state, "step": _bids, "revise": _revision, "chances": _chances,
+        "values": _values, "overnight": _next_params,
+    },
+}  # fmt: skip
 
 
 def checked(own: Any, explained: Callable[[], AbstractContextManager]) -> Any:  # noqa: ANN401

@@ -13,25 +13,26 @@ import numpy as np
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.evaluation.advertisers import Figures, figures_of
 from qboost_jax.evaluation.platform.realism import simulator_check
-from qboost_jax.evaluation.scores import DayScore, evaluate
-from qboost_jax.evaluation.stress import stress
+from qboost_jax.evaluation.scores import evaluate
 from qboost_jax.evaluation.summary import REACTING, Row, summarise
 from qboost_jax.experiment import frontier
+from qboost_jax.experiment.answers import answers
 from qboost_jax.experiment.comparison import Comparison
 from qboost_jax.experiment.experiment import Experiment
 from qboost_jax.experiment.outputs import PARTS, Folder
 from qboost_jax.experiment.own_code import as_file_name
+from qboost_jax.experiment.stressing import run_stress
 from qboost_jax.learning.algorithm1 import Algorithm1
-from qboost_jax.learning.scenarios import STRESS
+from qboost_jax.learning.goal import Goal
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import Run
+from qboost_jax.market.kept import SharedDays
 from qboost_jax.market.populations import by_rule
-from qboost_jax.reports import advertisers, plots, realism_views, verdicts
+from qboost_jax.reports import advertisers, plots, realism_views
 from qboost_jax.serving.policy import Policy
 from qboost_jax.storage import checkpoints
 from qboost_jax.storage.policies import keep_policy
-from qboost_jax.storage.populations import stress_markets
 from qboost_jax.support.parts import kept_in
 from qboost_jax.support.progress import deferred_interrupt, progress
 from qboost_jax.support.threads import meanwhile, side_by_side, workers
@@ -96,11 +97,15 @@ def _compare(
     study, settings, days = experiment.study, experiment.settings, experiment.days.evaluation
     floors = settings.frontier_floors
     marks = [mark for name in chosen for mark in frontier.marks(study, name, floors)]
+    marks += frontier.party_marks(study, list(chosen), settings.revenue_floor)
     # Logged bids do not react, so each method plays again under another label.
     again = {x: f"{x} with {REACTING} bidders" for x in chosen if study.market.bidder.logged}
     reacting = study.market.replace(bidder=by_rule(REACTING, experiment.days.earlier))
     played = {**chosen, **{mark.label: mark.method for mark in marks}}
     played |= {label: chosen[name] for name, label in again.items()}
+    aim = settings.retuning
+    answered = answers(experiment, study.market, played, aim) if aim else {}
+    markets = dict.fromkeys(again.values(), reacting) | {k: x.market for k, x in answered.items()}
     with contextlib.ExitStack() as stack:
         writers = {}
         if folder and settings.get("write_log"):
@@ -115,7 +120,6 @@ def _compare(
                 writers[name](study.market, day, run)
             advance()
 
-        markets = dict.fromkeys(again.values(), reacting)
         scores = evaluate(
             played,
             study.market,
@@ -132,8 +136,9 @@ def _compare(
 
     def rows(labels: Mapping[str, str]) -> dict[str, Row]:
         own = {name: scores[label] for name, label in labels.items()}
-        limits = (settings.revenue_floor, settings.max_cost_rise)
-        return summarise(own, *limits, len(who) * is_listed, settings.baseline)
+        limits, listed = Goal.of(settings).limits, len(who) * is_listed
+        found = summarise(own, most_listed=listed, baseline=settings.baseline, **limits)
+        return {k: x | {"retuning": answered[k].report} if aim else x for k, x in found.items()}
 
     results = {
         "methods": rows({name: name for name in chosen}),
@@ -142,31 +147,6 @@ def _compare(
         **({REACTING: rows(again)} if again else {}),
     }
     return results, {name: figures_of(scores[name]) for name in chosen}
-
-
-def _stress(
-    experiment: Experiment, chosen: Mapping[str, BoostMethod], folder: Folder | None
-) -> dict[str, Any]:
-    study, settings, days = experiment.study, experiment.settings, experiment.days
-    own = {settings.bidders: study.market.bidder} if experiment.bidders else {}
-    weights = settings.bidder_dir, settings.auctionnet_dir
-    markets = stress_markets(study.market, days.earlier, *weights, own)
-    if left_out := [name for name in STRESS if name not in markets]:
-        _log.info("note: the scenarios %s need budgets, and are left out", ", ".join(left_out))
-
-    def write_table(scores: Mapping[tuple[str, str], list[DayScore]]) -> None:
-        if folder:
-            figures = {run: figures_of(own) for run, own in scores.items()}
-            path, who = folder.path / "stress_advertisers.parquet", days.earlier.advertisers.names
-            advertisers.write_stress_table(path, figures, who)
-
-    with progress("stress, days", len(days.evaluation)) as advance:
-        found = stress(
-            chosen, markets, days.evaluation, revenue_floor=verdicts.floor_of(settings),
-            max_cost_rise=settings.max_cost_rise, declaring=settings.declaring, layout=study.layout,
-            on_day=advance, on_scores=write_table, baseline=settings.baseline, keep=study.keep,
-        )  # fmt: skip
-    return verdicts.with_verdicts(found, settings)
 
 
 def check_simulator(experiment: Experiment) -> dict[str, Any]:
@@ -205,6 +185,8 @@ def run(experiment: Experiment, command: str, folder: Folder | None = None) -> C
     if first := next(filter(study.needs_training, names), None):
         waiting = [name for name in names if study.shares_network(name, first)]
         others = [] if baseline in waiting else [name for name in names if name not in waiting]
+        if (count := study.networks_to_train(names)) > 1 and study.days[0].is_small:
+            study.packer = SharedDays(count)
 
         def beside_training() -> None:
             _prepare(experiment, others)
@@ -216,6 +198,7 @@ def run(experiment: Experiment, command: str, folder: Folder | None = None) -> C
             _prepare(experiment, [name for name in names if name not in others])
             if folder:
                 keep_policy(_policy(experiment, first), folder.path / "policy")
+        study.packer = None
         results |= _regret(experiment, *training)
     else:
         _prepare(experiment, names)
@@ -231,7 +214,7 @@ def run(experiment: Experiment, command: str, folder: Folder | None = None) -> C
         results |= found
     if experiment.stressed:
         frozen = {name: chosen[name] for name in (*experiment.stressed, baseline)}
-        results |= _stress(experiment, frozen, folder) | ({} if figures else {"fits": fits})
+        results |= run_stress(experiment, frozen, folder) | ({} if figures else {"fits": fits})
 
     policies = {name: x for name, x in study.own.items() if isinstance(x, Policy)}
     policies |= {name: _policy(experiment, name) for name in names if study.recipe(name).trainable}

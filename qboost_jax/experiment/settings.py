@@ -4,6 +4,7 @@ import functools
 
 from qboost_jax.evaluation.stress import DECLARING
 from qboost_jax.experiment.study import Study
+from qboost_jax.learning.groundwork import FLOOR
 from qboost_jax.logs.schema import Options
 from qboost_jax.market import auctionnet, marketplace
 from qboost_jax.market.populations import NAMES
@@ -24,7 +25,6 @@ SIZES: dict[str, dict[str, int]] = {
 _incidental = functools.partial(Setting, incidental=True)
 _size = functools.partial(Setting, passed_on=Passed.IN_ITS_MARKET)
 _impressions, _advertisers = SIZES["auctionnet"].values()
-_FLOOR = rule(lambda floor: 0 <= floor <= 2, "a share between 0 and 2, such as 0.95")
 
 OUT_DIR = _incidental(
     "out_dir", None, "Where results go; by default a folder under runs/ for these flags.",
@@ -56,7 +56,7 @@ WEIGHTS = (
 POLICY = _incidental("policy", None, "A trained policy, or the folder of its run.", objects=True)
 METHOD = Setting("method", "qboost", "The network to train: ours, or your FILE.py:NAME.")
 REVENUE_FLOOR = Setting(
-    "revenue_floor", None, "Share of the baseline's revenue that fitted methods must keep.", _FLOOR,
+    "revenue_floor", None, "Share of the baseline's revenue that fitted methods must keep.", FLOOR,
     kind=float, passed_on=Passed.TO_STRESS, axis="revenue_floors",
 )  # fmt: skip
 
@@ -82,9 +82,10 @@ EXPERIMENT = (
     *RULES.values(),
     *declared_in(Study),
     REVENUE_FLOOR,
-    Setting("frontier_floors", [], "More floors, to draw frontiers.", _FLOOR, float, many=True),
+    Setting("frontier_floors", [], "More floors, to draw frontiers.", FLOOR, float, many=True),
     Setting("stress", False, "In train, ends with the stress test of the new policy."),
-    Setting("declaring", DECLARING, "Advertisers who try false declarations there.", between(0)),
+    Setting("scenarios", None, "Those of the stress test to play; by default all.", many=True),
+    Setting("declaring", DECLARING, "Advertisers who try other declarations.", between(0)),
     _incidental("checkpoint_seconds", 20.0, "Time between checkpoints.", between(0)),
     Setting("chunk", None, "Impressions per chunk, a power of two; by default to suit.", kind=int),
     Setting("devices", 1, "Devices per process to shard over.", between(1, 1024)),

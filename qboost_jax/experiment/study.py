@@ -1,7 +1,7 @@
 """Trains and fits methods on one market's training days."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
 import numpy as np
@@ -12,12 +12,14 @@ from qboost_jax.errors import InputError
 from qboost_jax.learning import methods, scenarios, training
 from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.learning.budget_learner import BudgetLearner, RobustLearner
+from qboost_jax.learning.fit import Fit
+from qboost_jax.learning.goal import Goal
 from qboost_jax.learning.groundwork import Groundwork
 from qboost_jax.learning.learner import Learner
 from qboost_jax.learning.methods import NO_BOOST, Recipe
 from qboost_jax.learning.search import search
 from qboost_jax.learning.training import Progress
-from qboost_jax.learning.tunable import Fit, Limits, Tunable
+from qboost_jax.learning.tunable import Tunable
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.rules import Market
 from qboost_jax.serving.policy import Policy
@@ -165,6 +167,9 @@ class Study(Groundwork):
         """Whether `name` has a network that this study does not have yet."""
         return bool(self.recipe(name).trainable) and self._network(name) not in self._networks.known
 
+    def networks_to_train(self, names: Iterable[Entry]) -> int:
+        return len({self._network(name) for name in names if self.needs_training(name)})
+
     def trained(self, name: Entry, on_day: Callable[[], None] = lambda: None) -> Policy:
         """With unfitted knobs. It is trained unless that is done."""
         name = name_in(self.own, name)
@@ -175,8 +180,7 @@ class Study(Groundwork):
 
     def policy(self, name: Entry, revenue_floor: float | None = None) -> Policy:
         """Trains `name` unless that is done, and fits its knobs where they are wanted."""
-        params = self.method(name, revenue_floor).params
-        return dataclasses.replace(self.trained(name), params=to_host(params))
+        return self.trained(name).fitted_as(to_host(self.method(name, revenue_floor)))
 
     def method(self, name: Entry, revenue_floor: float | None = None) -> BoostMethod:
         """Any method, trained and fitted as far as it needs."""
@@ -186,12 +190,13 @@ class Study(Groundwork):
             return self.trained(name).method
         return self.tunable(name).method(self.fit(name, revenue_floor).knobs._asdict())
 
-    def _limits(self, name: Entry, revenue_floor: float | None) -> Limits:
+    def _goal(self, name: Entry, revenue_floor: float | None) -> Goal:
         is_baseline = name_in(self.own, name) == self.baseline_name
-        return Limits(self.baseline_floor if is_baseline else revenue_floor, self.max_cost_rise)
+        floor = self.baseline_floor if is_baseline else revenue_floor
+        return Goal.of(vars(self))._replace(revenue_floor=floor)
 
     def fits_knobs(self, name: Entry, revenue_floor: float | None) -> bool:
-        return self.recipe(name).is_fitted(self._limits(name, revenue_floor))
+        return self.recipe(name).is_fitted(self._goal(name, revenue_floor))
 
     def prepare_fit(self, name: Entry) -> None:
         """Plays the baseline's side of a robust fit, which need not wait for `name`'s network."""
@@ -207,17 +212,17 @@ class Study(Groundwork):
         if revenue_floor is not None and not 0 <= revenue_floor < float("inf"):
             raise InputError(f"revenue_floor must be a share of at least 0, got {revenue_floor}")
         name, tunable = name_in(self.own, name), self.tunable(name)
-        limits = self._limits(name, revenue_floor)
-        if tunable.robust and limits.revenue_floor is None:
-            limits = limits._replace(revenue_floor=methods.ROBUST_FLOOR)
+        goal = self._goal(name, revenue_floor)
+        if tunable.robust and goal.revenue_floor is None:
+            goal = goal._replace(revenue_floor=methods.ROBUST_FLOOR)
 
         def searched() -> Arrays:
             against = no_boost() if name == self.baseline_name else self.method(self.baseline)
             bench = self.robust_bench if tunable.robust else self.bench
-            return search(tunable, bench, against, limits, self.trials).arrays()
+            return search(tunable, bench, against, goal, self.trials).arrays()
 
         def kept() -> Fit:
-            asked = np.bytes_(f"{name} {limits}".encode(errors="replace")), tunable.at_lowest()
-            return Fit.of(tunable, limits, self.keep(f"fit-{files.digest(asked)}", searched))
+            asked = np.bytes_(f"{name} {goal}".encode(errors="replace")), tunable.at_lowest()
+            return Fit.of(tunable.knobs, goal, self.keep(f"fit-{files.digest(asked)}", searched))
 
-        return self._fits.setdefault(name, Memo()).get(limits, kept)
+        return self._fits.setdefault(name, Memo()).get(goal, kept)

@@ -27,39 +27,56 @@ class Totals(NamedTuple):
     welfare: np.ndarray
     revenue: np.ndarray
     conversions: np.ndarray
+    value: np.ndarray
+    quality: np.ndarray
 
 
 class Shares(NamedTuple):
-    """A method's results in one market, as shares of the baseline's."""
+    """A method's results in one market, as shares of the baseline's.
 
-    welfare: float
-    revenue: float
-    safe_revenue: float  # less a margin for unseen days
-    cost: float  # per conversion
-    safe_cost: float  # plus a margin
+    A `safe_` figure is the one before it, made worse by a margin for unseen days.
+    """
+
+    welfare: float = 1.0
+    revenue: float = 1.0
+    safe_revenue: float = 1.0
+    cost: float = 1.0  # per conversion
+    safe_cost: float = 1.0
+    value: float = 1.0
+    safe_value: float = 1.0
+    quality: float = 1.0
+    safe_quality: float = 1.0
+
+    def moved(self, start: "Shares", end: "Shares") -> "Shares":
+        """By as much as `end` differs from `start`, with its own margins."""
+        plain = (name.removeprefix("safe_") for name in self._fields)
+        moves = (getattr(end, name) - getattr(start, name) for name in plain)
+        return Shares._make(own + move for own, move in zip(self, moves, strict=True))
 
 
 def _share(own: np.ndarray, base: np.ndarray) -> tuple[float, float]:
     """Also the standard error of the gap between these days' share and as many others'."""
-    if not base.any():
+    if not (size := base.mean()):
         return 1.0, 0.0
-    share = float(own.sum() / base.sum())
+    ratio = own.sum() / base.sum()
+    share = float(ratio if size > 0 else 2 - ratio)  # A log's quality may be negative.
     if len(base) < 2:
         return share, 0.0
-    return share, float(np.std(own - share * base, ddof=1) / base.mean() * (2 / len(base)) ** 0.5)
+    return share, float(np.std(own - ratio * base, ddof=1) / abs(size) * (2 / len(base)) ** 0.5)
 
 
 def _shares(own: Totals, base: Totals, caution: float, discount: float) -> Shares:
     if np.array_equal(own, base):
-        return Shares(1.0, 1.0, 1.0, 1.0, 1.0)
-    revenue, margin = _share(own.revenue, base.revenue)
+        return Shares()
+    found = {"welfare": float(own.welfare.sum() / max(base.welfare.sum(), _TINY))}
+    for stake in ("revenue", "value", "quality"):
+        share, margin = _share(getattr(own, stake), getattr(base, stake))
+        found |= {stake: share, f"safe_{stake}": share - caution * margin}
+    found["safe_revenue"] -= discount
     costs = [t.revenue.sum() / max(t.conversions.sum(), _TINY) for t in (own, base)]
     cost = float(costs[0] / costs[1]) if costs[1] else 1.0
-    _, cost_margin = _share(own.revenue * base.conversions, base.revenue * own.conversions)
-    welfare = float(own.welfare.sum() / max(base.welfare.sum(), _TINY))
-    return Shares(
-        welfare, revenue, revenue - caution * margin - discount, cost, cost + caution * cost_margin
-    )
+    _, margin = _share(own.revenue * base.conversions, base.revenue * own.conversions)
+    return Shares(**found, cost=cost, safe_cost=cost + caution * margin)
 
 
 class Bench:
@@ -85,11 +102,12 @@ class Bench:
         keys = [(jax.tree.structure(method), files.digest(method)) for method in methods]
         ready = dict(zip(keys, map(pytrees.on_device, methods), strict=True))
 
-        def one_day(task: tuple) -> tuple[float, float, float]:
+        def one_day(task: tuple) -> tuple[float, ...]:
             market, day = self.markets[task[0]], self.days[task[1]]
             check_finite("the method", run := settle_day(market, ready[task[2]], day))
             totals = accounts(market, day, run)
-            return totals.welfare, totals.revenue, totals.conversions.sum()
+            conversions = totals.conversions.sum()
+            return totals.welfare, totals.revenue, conversions, totals.worth.sum(), totals.quality
 
         markets, days = range(len(self.markets)), range(len(self.days))[-last:]
         new = [x for x in itertools.product(markets, days, ready) if x not in self._played]

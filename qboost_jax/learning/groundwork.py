@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.qboost import PROJECTIONS
@@ -19,12 +20,13 @@ from qboost_jax.learning import scenarios, training
 from qboost_jax.learning.algorithm1 import OPTIMISERS, Algorithm1
 from qboost_jax.learning.bench import Bench
 from qboost_jax.learning.budget_learner import BudgetLearner
+from qboost_jax.learning.goal import OBJECTIVES, Goal
 from qboost_jax.learning.learner import Learner, Schedule
 from qboost_jax.learning.online import OnlineLearner
+from qboost_jax.learning.retuning import AIMS, HIGHEST_FACTOR, Retuned, retune
 from qboost_jax.learning.search import trial_days
-from qboost_jax.learning.tunable import Fit
 from qboost_jax.learning.wide_learner import WideLearner
-from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, pack
+from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, pack
 from qboost_jax.market.populations import deal
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
@@ -33,7 +35,8 @@ from qboost_jax.support.threads import once
 from qboost_jax.theory.ogd import ogd_step_size, ogd_temperature
 
 _PROFILE_DAYS = 100
-_FIT_DAYS, _FIT_ENTRIES = 16, 150_000_000
+_FIT_DAYS, _RETUNING_DAYS = 16, 32
+_HELD_ENTRIES = 150_000_000
 #: The margin in many markets, in standard errors: over 1, since several limits bind at once.
 _CAUTION = 1.5
 _DESCENTS = tuple(itertools.product((0.004, 0.008, 0.016, 0.032), (0.7, 0.85, 1.0)))
@@ -42,6 +45,7 @@ _WIDE_DESCENTS = tuple(itertools.product((0.008, 0.016, 0.032, 0.064), (0.4, 0.5
 _HORIZONS, _OVERRATINGS = (0.0, 0.02, 0.05, 0.1, 0.3, 1.0), (1.0, 1.04, 1.08, 1.12)
 
 _fitting = functools.partial(setting, passed_on=Passed.TO_STRESS)
+FLOOR = rule(lambda floor: 0 <= floor <= 2, "a share between 0 and 2, such as 0.95")
 
 
 def traffic_profile(days: Iterable[Day]) -> np.ndarray:
@@ -91,6 +95,21 @@ class Groundwork:
         "cosine", "`theorem` gives qboost Theorem 3's step size and τ = T^(-1/3), in place of "
         "--learning_rate and the two --tau flags.", choices=("cosine", "theorem"),
     )  # fmt: skip
+    _: dataclasses.KW_ONLY
+    objective: str = _fitting(OBJECTIVES[0], "What fitted methods maximise.", choices=OBJECTIVES)
+    value_floor: float | None = _fitting(
+        None, "Share of the baseline's advertiser value that they must keep.", FLOOR, kind=float
+    )
+    quality_floor: float | None = _fitting(
+        None, "Share of the baseline's quality that they must keep.", FLOOR, kind=float
+    )
+    retuning: str | None = setting(
+        None, "Advertisers adjust the CPA and budget that they declare, for this aim.", choices=AIMS
+    )
+    max_declared_budget: float = _fitting(
+        HIGHEST_FACTOR, "In re-tuning, as a multiple of the true one; 1 if budgets are prepaid.",
+        between(1, 100),
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
         fields_from(Groundwork, vars(self))
@@ -119,15 +138,28 @@ class Groundwork:
         diameter = self.boost_cap * max(first.entries / first.counts.sum() - 1, 1) ** 0.5
         return Schedule(updates, float(ogd_step_size(updates, diameter, tau)), tau, tau)
 
+    def _last_days(self, most: int, count: int | None = None) -> list[Packed]:
+        """That `count` of them, or else as many as fit in memory."""
+        count = count or int(np.clip(_HELD_ENTRIES // self.days[-1].entries, 1, most))
+        distinct = {day.name: day for day in self.days[-count:]}
+        return [pack(day, self.layout) for day in distinct.values()]
+
+    @once
+    def _retuning_days(self) -> list[Packed]:
+        return self._last_days(_RETUNING_DAYS) if self.days else []
+
+    def retuned(self, method: BoostMethod, aim: str, market: Market | None = None) -> Retuned:
+        """After its advertisers have experimented on the last training days."""
+        days = self._retuning_days
+        return retune(market or self.market, method, days, aim, self.max_declared_budget)
+
     @once
     def bench(self) -> Bench:
         if not self.days:
             raise InputError(
                 "fitting a method needs training days; with a log, leave a period out of eval_days"
             )
-        count = self.fit_days or int(np.clip(_FIT_ENTRIES // self.days[-1].entries, 1, _FIT_DAYS))
-        distinct = {day.name: day for day in self.days[-count:]}
-        return Bench([self.market], [pack(day, self.layout) for day in distinct.values()])
+        return Bench([self.market], self._last_days(_FIT_DAYS, self.fit_days))
 
     @once
     def variants(self) -> dict[str, Market]:
@@ -167,7 +199,7 @@ class Groundwork:
 
         def welfare(outlook: Outlook) -> float:
             method = resolve(self.descent, outlook, self.market.auction, RampKnobs())
-            return Fit(outlook, bench.compare(method, no_boost(), trial_days(bench))).welfare
+            return Goal().merit(bench.compare(method, no_boost(), trial_days(bench)))
 
         has_horizon = self.days[0].candidates is None
         horizon, _ = max(map(Outlook, _HORIZONS), key=welfare) if has_horizon else Outlook()

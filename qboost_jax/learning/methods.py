@@ -26,8 +26,10 @@ from qboost_jax.boosts.signal import Signal, signal
 from qboost_jax.errors import InputError
 from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.learning.budget_learner import BudgetLearner, RobustLearner
+from qboost_jax.learning.goal import Goal
 from qboost_jax.learning.groundwork import Groundwork
-from qboost_jax.learning.tunable import Limits, Range, Tunable
+from qboost_jax.learning.quality_weight import with_quality_weight
+from qboost_jax.learning.tunable import Range, Tunable
 
 NO_BOOST = "no_boost"
 #: Stand beside every method that `train` trains.
@@ -147,7 +149,7 @@ class Recipe(NamedTuple):
       trainable: its network. Methods whose networks are equal share one training.
       build: makes a method without a network, from a `Groundwork` and its knobs.
       search: gives its `Tunable`, from a `Groundwork` and a `Build`.
-      only_for_limits: without a limit, the network keeps its own output and has no reserves.
+      only_for_goals: with the default `Goal`, the network keeps its own output and has no reserves.
       reads_eta: η, through `c`, can change what it does.
       name: if it is built in.
     """
@@ -156,13 +158,13 @@ class Recipe(NamedTuple):
     trainable: Algorithm1 | BudgetLearner | None = None
     build: Callable[[Groundwork, Any], BoostMethod] | None = None
     search: Callable[[Groundwork, Build], Tunable] | None = None
-    only_for_limits: bool = False
+    only_for_goals: bool = False
     reads_eta: bool = True
     uses_quality: bool = True
     name: str | None = None
 
-    def is_fitted(self, limits: Limits) -> bool:
-        return self.search is not None and not (self.only_for_limits and limits == Limits())
+    def is_fitted(self, goal: Goal) -> bool:
+        return self.search is not None and not (self.only_for_goals and goal == Goal())
 
     def tunable(self, work: Groundwork, trained: BoostMethod | None) -> Tunable:
         def build(knobs: Any) -> BoostMethod:  # noqa: ANN401
@@ -173,11 +175,12 @@ class Recipe(NamedTuple):
             return trained.replace(params=trained.params._replace(knobs=knobs))
 
         assert self.search is not None
-        return self.search(work, build)
+        tunable, goal = self.search(work, build), Goal.of(vars(work))
+        return with_quality_weight(tunable, goal, work.bid_unit) if goal.trades_quality else tunable
 
 
 def of_algorithm(algorithm: Algorithm1) -> Recipe:
-    return Recipe(trainable=algorithm, search=_of_network, only_for_limits=True)
+    return Recipe(trainable=algorithm, search=_of_network, only_for_goals=True)
 
 
 def _fitted(build: Callable, search: Callable) -> Recipe:

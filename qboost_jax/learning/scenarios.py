@@ -9,6 +9,7 @@ import numpy as np
 from qboost_jax.bidders import currency
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.bidders.pid import pid
+from qboost_jax.learning.retuning import AIMS
 from qboost_jax.market.populations import by_rule
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
@@ -51,6 +52,9 @@ _ERRORS = {
 #: What `stress` plays.
 STRESS = BIDDER_SCENARIOS | _of_bidders("throttled") | _ERRORS
 STRESS["paper_quality"] = Scenario(moving_scores=True)
+STRESS |= _of_bidders("paced_warm", "paced_estimates", "paced_nonuniform")
+#: And these, by their aim: the usual scenario, once advertisers have re-tuned under each method.
+RETUNED = {f"retuned_{aim}": aim for aim in AIMS}
 
 #: What robust methods are trained on. No learned bidder is here, so `stress` has some never met.
 TRAINING = _of_bidders("cpa", "paced", "pid", "online_lp", "erratic") | _ERRORS

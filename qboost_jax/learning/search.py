@@ -1,4 +1,4 @@
-"""The one search for any method's knobs: the most welfare within the limits, by simulation.
+"""The one search for any method's knobs: the best objective within the limits, by simulation.
 
 It tries the starts. Then it fits a smooth model of merit and of each limit's slack through all
 trials so far, and tries what the model likes best near the leader, ever nearer.
@@ -18,14 +18,16 @@ from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.errors import InputError
 from qboost_jax.learning.bench import Bench, Shares
-from qboost_jax.learning.tunable import Fit, Limits, Tunable
+from qboost_jax.learning.fit import Fit
+from qboost_jax.learning.goal import Goal
+from qboost_jax.learning.tunable import Tunable
 
 _log = logging.getLogger(__name__)
 
 Knobs: TypeAlias = Any  # A named tuple.
 _PLAYS, _FEWEST_DAYS = 40, 3  # A trial plays about that many days over all its markets.
 _CHECKS = 4
-_HOPELESS = 0.01  # Of the baseline's welfare.
+_HOPELESS = 0.01  # Of merit.
 _WIDER = 0.002  # More slack to ask for after each failed check.
 _RADII = (3.0, 0.2)  # In steps: how far from the leader the first and the last trial look.
 _CANDIDATES = 2000
@@ -35,12 +37,6 @@ _PENALTY, _AIM = 10.0, 0.001  # Merit given up per unit of slack that the model 
 
 def trial_days(bench: Bench) -> int:
     return max(_PLAYS // len(bench.markets), _FEWEST_DAYS)
-
-
-def _corrected(rough: Shares, rough_anchor: Shares, anchor: Shares) -> Shares:
-    """Results on a few days, moved by as much as the anchor's are from those on all days."""
-    welfare, revenue, _, cost, _ = np.subtract(rough, rough_anchor)
-    return Shares(*np.add(anchor, [welfare, revenue, revenue, cost, cost]).tolist())
 
 
 def _most_promising(places: np.ndarray, fits: Sequence[Fit], candidates: np.ndarray) -> np.ndarray:
@@ -56,10 +52,8 @@ def _most_promising(places: np.ndarray, fits: Sequence[Fit], candidates: np.ndar
 
 
 class _Search:
-    def __init__(
-        self, tunable: Tunable, bench: Bench, baseline: BoostMethod, limits: Limits
-    ) -> None:
-        self.tunable, self.bench, self.baseline, self.limits = tunable, bench, baseline, limits
+    def __init__(self, tunable: Tunable, bench: Bench, baseline: BoostMethod, goal: Goal) -> None:
+        self.tunable, self.bench, self.baseline, self.goal = tunable, bench, baseline, goal
         self.is_exact = len(bench.days) <= trial_days(bench) and tunable.stand_in is None
         self.low, self.high = np.array([[*map(x.place, x[:2])] for x in tunable.ranges.values()]).T
         self.tried: dict[Knobs, list[Shares]] = {}
@@ -97,26 +91,26 @@ class _Search:
         """A guess from a few days, if those put it far behind a leader within the limits."""
         if not (self.tried and self.is_exact and len(self.bench.days) > 2 * _FEWEST_DAYS):
             return None
-        leader = max((Fit(*trial, self.limits) for trial in self.tried.items()), key=Fit.rank)
+        leader = max((Fit(*trial, self.goal) for trial in self.tried.items()), key=Fit.rank)
         if not leader.slacks.min() >= 0:
             return None
-        glimpses = (self.play(x, _FEWEST_DAYS) for x in (knobs, leader.knobs))
-        guess = [*map(_corrected, *glimpses, leader.results)]
-        return guess if Fit(knobs, guess).merit < leader.merit - _HOPELESS else None
+        glimpses = (self.play(x, _FEWEST_DAYS) for x in (leader.knobs, knobs))
+        guess = [*map(Shares.moved, leader.results, *glimpses)]
+        return guess if self.goal.merit(guess) < leader.merit - _HOPELESS else None
 
     def add_trial(self, knobs: Knobs) -> None:
         self.tried[knobs] = self.hopeless(knobs) or self.play(knobs, trial_days(self.bench))
 
     def check(self, knobs: Knobs) -> Fit:
         if knobs not in self.checked:
-            self.checked[knobs] = Fit(knobs, self.play(knobs), self.limits)
+            self.checked[knobs] = Fit(knobs, self.play(knobs), self.goal)
         return self.checked[knobs]
 
     def estimates(self, anchor: Knobs) -> list[Fit]:
         """Of every trial, for all days."""
-        ends = self.tried[anchor], self.check(anchor).results
+        ends = self.check(anchor).results, self.tried[anchor]
         return [
-            Fit(knobs, rough if self.is_exact else [*map(_corrected, rough, *ends)], self.limits)
+            Fit(knobs, rough if self.is_exact else [*map(Shares.moved, *ends, rough)], self.goal)
             for knobs, rough in self.tried.items()
         ]
 
@@ -140,21 +134,19 @@ class _Search:
             anchor = max(self.estimates(anchor), key=lambda fit: fit.rank(misses * _WIDER)).knobs
             if self.check(anchor).slacks.min() >= 0 or self.is_exact:
                 break
-        fits = list(self.checked.values())
+        fits, tried = list(self.checked.values()), tuple(self.estimates(anchor))
         if (off := self.tunable.off) is not None:
             plain = no_boost().replace(uses_quality=self.tunable.method(off).uses_quality)
             results = self.bench.compare(plain, self.baseline)
-            fits.insert(0, Fit(self.tunable.knobs(**off), results, self.limits))
-        return max(fits, key=Fit.rank)._replace(trials=len(self.tried))
+            fits.insert(0, Fit(self.tunable.knobs(**off), results, self.goal))
+        return max(fits, key=Fit.rank)._replace(tried=tried)
 
 
-def search(
-    tunable: Tunable, bench: Bench, baseline: BoostMethod, limits: Limits, trials: int
-) -> Fit:
+def search(tunable: Tunable, bench: Bench, baseline: BoostMethod, goal: Goal, trials: int) -> Fit:
     """The most merit within the limits in every market; failing that, the nearest to them."""
     if len({jax.tree.structure(tunable.at_lowest()) for _ in range(2)}) > 1:
         _log.warning(
             "a Tunable's build makes new functions, so each trial is compiled again. To be much "
             "faster, define them once and give the knobs as the method's params"
         )
-    return _Search(tunable, bench, baseline, limits).best(trials)
+    return _Search(tunable, bench, baseline, goal).best(trials)

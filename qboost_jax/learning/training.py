@@ -13,7 +13,7 @@ from qboost_jax.learning.learner import Learner, TrainState
 from qboost_jax.market import cells
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, Terms, pack, stream, terms_of
 from qboost_jax.market.day import run_day, settle
-from qboost_jax.market.rounds import revise_bidders
+from qboost_jax.market.rounds import overnight, revise_bidders
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.market.traffic import Day
@@ -103,7 +103,9 @@ def train_days(
             played = run_day(today, method, day).state
             if market.bidder.revise is not None:
                 today, _ = cells.call(revise_bidders, today, played, shared=(day.terms,))
-                bidders = today.bidder.params
+            if market.bidder.overnight is not None:
+                today = cells.call(overnight, today, played, shared=(day.terms,))
+            bidders = today.bidder.params
         state, loss = cells.call(
             finish, rules, progress.state, played.replace(bidder=()), tuning=tuning
         )

@@ -1,4 +1,4 @@
-"""A method with a few knobs to search, and the limits that the search must keep."""
+"""A method with a few knobs to search."""
 
 import collections
 import dataclasses
@@ -7,14 +7,10 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError
-from qboost_jax.learning.bench import Shares
-from qboost_jax.support.parts import Arrays
+from qboost_jax.learning.fit import REPORTED
 
-_REVENUE_WEIGHT = 0.001  # Between knobs of nearly equal welfare, those that earn more win.
 _WIDE = 100  # A range of positive numbers whose ends differ by this factor is searched in logs.
 _STEPS_ACROSS = 6
 
@@ -53,7 +49,7 @@ class Range(NamedTuple):
 
 
 def _range(name: str, given: Any) -> Range:  # noqa: ANN401
-    if not str(name).isidentifier() or name.startswith("_") or name in _REPORTED:
+    if not str(name).isidentifier() or name.startswith("_") or name in REPORTED:
         raise InputError(f"a knob cannot be called {name!r}; choose another name")
     try:
         low, high = map(float, given[:2] if isinstance(given, Range) else given)
@@ -111,74 +107,3 @@ class Tunable:
     def knobs(self) -> Any:  # noqa: ANN401
         """The named tuple that holds them."""
         return collections.namedtuple("Knobs", self.ranges)  # type: ignore[misc]
-
-
-class Limits(NamedTuple):
-    """What fitting must keep to; None is no limit."""
-
-    revenue_floor: float | None = None
-    max_cost_rise: float | None = None
-
-    def slacks(self, shares: Shares) -> tuple[float, float]:
-        """By how much each limit is kept, up to 1; negative where it is broken."""
-        floor, rise = self
-        return (
-            1 if floor is None else min(shares.safe_revenue - floor, 1),
-            1 if rise is None else min(1 + rise - shares.safe_cost, 1),
-        )
-
-
-class Fit(NamedTuple):
-    """Knobs, and their results on training days in each market."""
-
-    knobs: Any  # a named tuple
-    results: Sequence[Shares]
-    limits: Limits = Limits()
-    trials: int = 0  # that the search made
-
-    @property
-    def welfare(self) -> float:
-        """As a share of the baseline's: halfway between the mean market and the worst."""
-        each = [shares.welfare for shares in self.results]
-        return float(np.mean(each) + min(each)) / 2
-
-    @property
-    def revenue(self) -> float:
-        return min(shares.revenue for shares in self.results)
-
-    @property
-    def merit(self) -> float:
-        return self.welfare + _REVENUE_WEIGHT * min(self.revenue, 2)
-
-    @property
-    def slacks(self) -> np.ndarray:
-        """`[markets, limits]`."""
-        return np.array([self.limits.slacks(shares) for shares in self.results])
-
-    def rank(self, slack: float = 0.0) -> tuple[float, float]:
-        """Keeping the limits with this much `slack` comes first, and then merit."""
-        return min(float(self.slacks.min()), slack), self.merit
-
-    def arrays(self) -> Arrays:
-        """To store it."""
-        return {name: np.array(getattr(self, name)) for name in ("knobs", "results", "trials")}
-
-    @classmethod
-    def of(cls, tunable: Tunable, limits: Limits, arrays: Arrays) -> "Fit":
-        results = list(map(Shares._make, arrays["results"].tolist()))
-        return cls(tunable.knobs(*arrays["knobs"].tolist()), results, limits, int(arrays["trials"]))
-
-    def report(self) -> dict[str, object]:
-        """For `results.json`."""
-        floor_met, cost_met = (self.slacks.min(axis=0) >= 0).tolist()
-        cost_rise = max(shares.cost for shares in self.results) - 1
-        floor, most_rise = self.limits
-        figures = (floor, self.revenue, floor_met, most_rise, cost_rise, cost_met, self.trials)
-        return self.knobs._asdict() | dict(zip(_REPORTED, figures, strict=True))
-
-
-#: Follow the knobs in a fit's report.
-_REPORTED = (
-    "revenue_floor", "training_revenue_share", "floor_met", "max_cost_rise", "training_cost_rise",
-    "cost_limit_met", "trials",
-)  # fmt: skip

@@ -66,13 +66,13 @@ class Log:
 
 
 def in_turn(days: Sequence[Day], has_bids: bool) -> dict[str, Day]:
-    """By name, each with its level of bids and with what the one before it led to expect."""
-    expected = [None, *(day.mean_p_values.mean() for day in days)]
-    return {
-        day.name: dataclasses.replace(
+    """By name, each with its level of bids, the one before it, and what that led to expect."""
+    found: dict[str, Day] = {}
+    for day, last in zip(days, [None, *days], strict=False):
+        found[day.name] = dataclasses.replace(
             day,
             bid_levels=functools.cache(functools.partial(bid_levels, day)) if has_bids else None,
-            expected_p_value=p_value,
+            expected_p_value=None if last is None else last.mean_p_values.mean(),
+            yesterday=None if last is None else functools.partial(found.__getitem__, last.name),
         )
-        for day, p_value in zip(days, expected, strict=False)
-    }
+    return found

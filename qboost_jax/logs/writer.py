@@ -58,6 +58,8 @@ def _tables(market: Market, day: Packed, run: Run) -> Iterator[pa.Table]:
         bids = history.multipliers[tick, own] * p_values
         if market.bidder.logged:
             bids = panel.bids[row, column]
+        elif sales.bids is not None:
+            bids = sales.bids[row, column]
         out, bids = ~sales.in_market[row, column], np.where(sales.active[row, column], bids, np.nan)
         # A zero with `isEnd` could be read back as a spent advertiser's.
         closing = (tick == len(day.day.counts) - 1) & (bids != 0)

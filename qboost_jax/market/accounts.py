@@ -38,6 +38,16 @@ class Accounts(NamedTuple):
         return float(np.minimum(self.value, self.budgets).sum())
 
     @property
+    def quality(self) -> float:
+        won = self.welfare - self.commercial_welfare
+        return 0.0 if abs(won) < 1e-12 * abs(self.welfare) else won
+
+    @property
+    def worth(self) -> np.ndarray:
+        """Of each one's conversions, in money."""
+        return self.cpas * self.conversions
+
+    @property
     def revenue(self) -> float:
         return float(self.spend.sum())
 
@@ -49,7 +59,12 @@ class Accounts(NamedTuple):
     @property
     def over_roi(self) -> np.ndarray:
         """Whether each paid more than CPA × the expected conversions that it won."""
-        return self.spend > self.cpas * self.conversions * (1 + _ROI_TOLERANCE)
+        return self.spend > self.worth * (1 + _ROI_TOLERANCE)
+
+    @property
+    def excess(self) -> np.ndarray:
+        """What each paid past its budget or its ROI limit."""
+        return np.maximum(self.spend - np.minimum(self.worth, self.budgets), 0)
 
     @property
     def roi_violations(self) -> int:
@@ -58,7 +73,7 @@ class Accounts(NamedTuple):
     @property
     def roi_excess(self) -> float:
         """The money that they paid above that limit."""
-        return float(np.maximum(self.spend - self.cpas * self.conversions, 0).sum())
+        return float(np.maximum(self.spend - self.worth, 0).sum())
 
 
 def accounts(market: Market, day: Packed, run: Run) -> Accounts:

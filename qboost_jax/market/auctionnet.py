@@ -10,7 +10,14 @@ from scipy import special
 
 from qboost_jax.errors import InputError
 from qboost_jax.market.auctionnet_figures import BUDGETS, CPAS, TRAFFIC_SHARES
-from qboost_jax.market.traffic import Advertisers, Day, NumberedDays, Tick, in_random_order
+from qboost_jax.market.traffic import (
+    Advertisers,
+    Day,
+    NumberedDays,
+    Tick,
+    day_before,
+    in_random_order,
+)
 
 FULL_SIZE = 500_000
 TICKS = len(TRAFFIC_SHARES)
@@ -87,6 +94,7 @@ def auctionnet_day(day: int, impressions: int = FULL_SIZE, advertisers: int = AD
         expected_p_value=mean_p_values.mean(),
         size=size,
         ticks=in_random_order(functools.partial(_ticks, day, counts, means, spreads * means)),
+        yesterday=day_before(auctionnet_day, day, impressions, advertisers),
     )
 
 

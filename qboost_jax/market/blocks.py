@@ -95,6 +95,11 @@ class Terms(NamedTuple):
     bid_levels: jax.Array | None = None  # [n] of a log
     most_slots: jax.Array | None = None  # [] where they vary
     log_weights: tuple = (None, None)  # as in `Outline`
+    stops: jax.Array | None = None  # [n] the spend at which each stops, if not at its budget
+
+    @property
+    def spendable(self) -> jax.Array:
+        return self.budgets if self.stops is None else self.stops
 
 
 class Summary(NamedTuple):
@@ -146,6 +151,13 @@ class Packed:
     @once
     def terms_on_device(self) -> Terms:
         return pytrees.on_device(self.terms)
+
+    @once
+    def yesterday(self) -> "Packed | None":
+        """If the day has one, with the same advertisers."""
+        before = self.day.yesterday() if self.day.yesterday else None
+        is_known = before is not None and before.advertisers.names == self.day.advertisers.names
+        return pack(before, self.layout) if before and is_known else None
 
     @once
     def dense(self) -> "Packed":
@@ -290,7 +302,7 @@ def terms_of(day: Day) -> Terms:
     floats = (np.asarray(x, np.float32) for x in fields)
     levels = day.bid_levels and day.bid_levels().astype(np.float32)
     outline = jax.tree.map(np.float32, (day.outline.most_slots, day.outline.log_weights))
-    return Terms._make([*map(np.asarray, integers), *floats, sparsity, levels, *outline])
+    return Terms._make([*map(np.asarray, integers), *floats, sparsity, levels, *outline, None])
 
 
 def stream(day: Day, layout: Layout = DEFAULT_LAYOUT, turn: int = 0) -> Packed:

@@ -11,7 +11,7 @@ from qboost_jax.auction.candidate_budgets import NEVER, Auctions, clear_candidat
 from qboost_jax.auction.candidates import add_rows, holders_of, look_up, of_rows
 from qboost_jax.auction.clearing import Outcome, of_winner, per_advertiser
 from qboost_jax.auction.offers import spelled_out
-from qboost_jax.bidders.base import Ledger
+from qboost_jax.bidders.base import Ledger, Sight
 from qboost_jax.boosts.base import BoostMethod, Cleared, Lots
 from qboost_jax.boosts.context import Context
 from qboost_jax.market import estimates, quality
@@ -36,6 +36,7 @@ class Live(Node):
     tally: Ledger  # of the open tick
     method: Tree
     chances: jax.Array | None = None  # [n] of entering a request, where bidders throttle
+    bidder: Tree = None  # the bidders' state, if their `values` need it
 
     def payable(self, budgets: jax.Array) -> jax.Array:
         return payable(budgets, self.spent) - self.drift
@@ -50,6 +51,7 @@ class Sales(NamedTuple):
     converted: jax.Array
     in_market: jax.Array  # [rows, impressions]
     active: jax.Array  # likewise: was in the market, and bid
+    bids: jax.Array | None = None  # likewise, for bidders with `values`
 
 
 def blank_sales(market: Market, block: Block) -> list[Sales]:
@@ -58,9 +60,8 @@ def blank_sales(market: Market, block: Block) -> list[Sales]:
     def blank(chunks: int, rows: int, width: int) -> Sales:
         shapes = [(chunks, market.auction.slots, width)] * 4 + [(chunks, rows, width)] * 2
         kinds = (np.int32, np.float32, bool, bool, bool, bool)
-        return Sales._make(
-            np.zeros(market.eta.shape + s, k) for s, k in zip(shapes, kinds, strict=True)
-        )
+        sales = [np.zeros(market.eta.shape + s, k) for s, k in zip(shapes, kinds, strict=True)]
+        return Sales._make([*sales, market.bidder.values and np.zeros_like(sales[-1], np.float32)])
 
     return [blank(*panel.p_values.shape) for panel in block.chunks.panels]
 
@@ -101,7 +102,7 @@ def enter(
     errors = estimates.errors(market, terms, place, panel)
     lots = Lots(
         values=estimates.scaled(goods.values, errors),
-        quality=jnp.where(method.uses_quality, goods.quality, 0),
+        quality=method.weighed(goods.quality),
         present=goods.present,
         tick=chunk.tick,
         index=chunk.part,
@@ -113,8 +114,12 @@ def enter(
         chunk_width=sum(each.p_values.shape[1] for each in chunk.panels),
         conditions=market.conditions(panel.rules),
     )
-    bids = multipliers * goods.p_values
-    if market.bidder.logged and panel.bids is not None:
+    values = goods.p_values
+    if (bidder := market.bidder).values is not None:
+        sight = Sight(values, estimates.scaled(values, errors), panel.advertisers)
+        values = jnp.maximum(bidder.values(bidder.params, live.bidder, sight), 0)
+    bids = multipliers * values
+    if bidder.logged and panel.bids is not None:
         bids = panel.bids
     bidding = goods.present & ~jnp.isnan(bids)
     if live.chances is not None:
@@ -134,7 +139,7 @@ def offer(method: BoostMethod, context: Context, live: Live, entered: Entered) -
 
 def limit_of(market: Market, terms: Terms, live: Live) -> jax.Array:
     """What each advertiser may still be charged."""
-    return jnp.where(market.hard_budgets, live.payable(terms.budgets), jnp.inf)
+    return jnp.where(market.hard_budgets, live.payable(terms.spendable), jnp.inf)
 
 
 def pay(live: Live, spend: jax.Array, exact_spend: jax.Array) -> Live:
@@ -167,7 +172,7 @@ def _clear_candidates(
         return Total(*(look_up(part, advertisers) for part in live.spent))
 
     def left_of(advertisers: jax.Array) -> jax.Array:
-        left = payable(look_up(terms.budgets, advertisers), spent_by(advertisers))
+        left = payable(look_up(terms.spendable, advertisers), spent_by(advertisers))
         return jnp.where(market.hard_budgets, left, jnp.inf)
 
     (outcomes, active, charges), cutoffs = clear_candidates(
@@ -224,7 +229,7 @@ def bids_booked(market: Market, tally: Ledger, cleared: Cleared) -> Booked:
     lots = cleared.lots
     lowest = market.auction.under(lots.conditions).of_last_slot(cleared.outcome.price)
     booked = {"least_cost": tally.least_cost + lowest.sum()}
-    if lots.advertisers is None or market.bidder.logged:  # Otherwise `close_tick` works them out.
+    if lots.advertisers is None or not market.bidder.is_uniform:  # Or `close_tick` works them out.
         booked["bids"] = add_rows(tally.bids, cleared.bids, lots.advertisers)
     return booked
 
@@ -278,5 +283,6 @@ def clear_chunk(
             method=method.observe(method.params, live.method, context, cleared),
         )
         in_market = entered.place.positions < of_rows(live.cutoffs, entered.lots.advertisers)
-        sales.append(Sales(*outcome, users.exposed, users.converted, in_market, active))
+        bids = None if market.bidder.values is None else entered.bids
+        sales.append(Sales(*outcome, users.exposed, users.converted, in_market, active, bids))
     return live, sales

@@ -14,7 +14,7 @@ from qboost_jax.errors import InputError
 from qboost_jax.market import cells, drawn, layers, quick, tick, traffic
 from qboost_jax.market.blocks import Block, Chunk, Packed, Terms
 from qboost_jax.market.chunk import Live, Sales, blank_sales, clear_chunk
-from qboost_jax.market.rounds import MAX_ROUNDS, SETTLED, Revised, replay, revise_bidders
+from qboost_jax.market.rounds import MAX_ROUNDS, SETTLED, Revised, overnight, replay, revise_bidders
 from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.support import pytrees
@@ -24,6 +24,7 @@ from qboost_jax.support.tuning import ONE_THREAD, SMALL_STEPS, Tuning
 _log = logging.getLogger(__name__)
 
 _QUEUED_BLOCKS = 8  # Of candidate lists, whose blocks are small and quick.
+_YESTERDAYS = 3  # Plays of the day before. The first two stand for the days before that.
 
 
 class Run(NamedTuple):
@@ -180,6 +181,14 @@ def run_day(market: Market, method: BoostMethod, day: Packed, keep_sales: bool =
     return Run(state, kept)
 
 
+def _after_yesterday(market: Market, method: BoostMethod, day: Packed) -> Market:
+    if market.bidder.overnight is not None and (before := day.yesterday) is not None:
+        for _ in range(_YESTERDAYS):
+            state = run_day(market, method, before).state
+            market = cells.call(overnight, market, state, shared=(before.terms,))
+    return market
+
+
 def settle(
     market: Market, method: BoostMethod, day: Packed, keep_sales: bool = False
 ) -> tuple[Market, Run]:
@@ -187,7 +196,7 @@ def settle(
 
     Returns the market with the settled bidders, and the last run.
     """
-    day = as_read_by(method, day)
+    market, day = _after_yesterday(market, method, day), as_read_by(method, day)
     if day.is_whole and market.bidder.revise and not keep_sales:
         state, revised = _in_one_call(market, method, day, MAX_ROUNDS)
         if revised:

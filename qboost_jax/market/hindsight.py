@@ -91,7 +91,8 @@ def hindsight(
     `near` are the multipliers of the same day with other scores.
     """
     # Without bidders and errors, one compilation serves them all.
-    exact = market.replace(bidder=None, value_noise=None, value_bias=None, stale_forecast=False)
+    unread = dict.fromkeys(("bidder", "declared", "value_noise", "value_bias"))
+    exact = market.replace(**unread, stale_forecast=False)
     given = exact, day.terms_on_device, pytrees.on_device(scores)
     blocks, budgets = drawn.blocks_for(exact, day), market.budgets_of(day.day)
 

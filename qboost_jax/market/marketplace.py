@@ -196,6 +196,7 @@ def marketplace_day(
         expected_p_value=mean_p_values.mean(),
         size=impressions / FULL_SIZE,
         ticks=Candidates(requests, impressions, advertisers, lengths),
+        yesterday=traffic.day_before(marketplace_day, day, impressions, advertisers, candidates),
     )
 
 

@@ -53,4 +53,5 @@ class GeneratedPeriods(NumberedDays):
     def make(self, number: int) -> Day:
         days = list(self.source(range(number * self.length, (number + 1) * self.length)))
         budgets = np.sum([day.advertisers.budgets for day in days], axis=0)
-        return joined(str(number), days, days[0].advertisers._replace(budgets=budgets))
+        period = joined(str(number), days, days[0].advertisers._replace(budgets=budgets))
+        return dataclasses.replace(period, yesterday=traffic.day_before(self.make, number))

@@ -2,9 +2,9 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
-from qboost_jax.bidders import cpa
+from qboost_jax.bidders import cpa, pacers
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.bidders.best_response import best_response
 from qboost_jax.bidders.erratic import erratic
@@ -21,7 +21,7 @@ from qboost_jax.market.traffic import Day
 
 NAMES = (
     "cpa", "paced", "pid", "online_lp", *ALGORITHMS, "mix", "logged", "best_response", "shading",
-    "erratic", "throttled",
+    "erratic", "throttled", "paced_warm", "paced_estimates", "paced_nonuniform",
 )  # fmt: skip
 
 
@@ -53,6 +53,9 @@ def by_rule(name: str, earlier_day: Day) -> Bidder:
         "cpa": cpa.cpa,
         "logged": cpa.logged,
         "paced": functools.partial(paced, earlier_day.counts),
+        "paced_warm": functools.partial(pacers.paced_warm, earlier_day.counts, advertisers),
+        "paced_estimates": functools.partial(pacers.paced_estimates, earlier_day.counts),
+        "paced_nonuniform": functools.partial(pacers.paced_nonuniform, earlier_day.counts),
         "throttled": functools.partial(throttled, earlier_day.counts),
         "pid": pid,
         "erratic": erratic,
@@ -63,6 +66,17 @@ def by_rule(name: str, earlier_day: Day) -> Bidder:
     return makers[name]()
 
 
+def _alike(strategies: Mapping[str, list[str]], made: Mapping[str, Bidder]) -> dict[str, Bidder]:
+    used = sorted(set().union(*strategies.values()))
+    members = [made[name] for name in used]
+    if len(members) == 1:
+        return dict.fromkeys(strategies, members[0])
+    return {
+        population: mixture(members, [used.index(name) for name in names])
+        for population, names in strategies.items()
+    }
+
+
 def deal(
     populations: Sequence[str],
     earlier_day: Day,
@@ -71,14 +85,12 @@ def deal(
 ) -> dict[str, Bidder]:
     """Several populations with one structure, so that they share their compiled day loops.
 
+    Those with `values` or `overnight` share another, since these cost time even when unused.
     `own` are further names that `make` knows.
     """
     strategies = {name: _strategies(name, earlier_day, own) for name in populations}
-    used = sorted(set().union(*strategies.values()))
-    members = [make(name, earlier_day) for name in used]
-    if len(members) == 1:
-        return dict.fromkeys(populations, members[0])
-    return {
-        population: mixture(members, [used.index(name) for name in names])
-        for population, names in strategies.items()
-    }
+    made = {name: make(name, earlier_day) for name in sorted(set().union(*strategies.values()))}
+    dear = {name for name, bidder in made.items() if bidder.values or bidder.overnight}
+    plain = {key: names for key, names in strategies.items() if dear.isdisjoint(names)}
+    others = {key: names for key, names in strategies.items() if key not in plain}
+    return _alike(plain, made) | _alike(others, made)

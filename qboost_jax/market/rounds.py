@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from qboost_jax.bidders.base import View
 from qboost_jax.market import tick
 from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
@@ -29,13 +30,23 @@ class Revised(NamedTuple):
     movement: jax.Array
 
 
+def _closing(market: Market, state: DayState, terms: Terms) -> View:
+    terms = tick.in_force(market, terms)
+    return tick.view(terms, state, jnp.int32(len(terms.counts)), jnp.zeros_like(terms.budgets))
+
+
+def overnight(market: Market, state: DayState, terms: Terms) -> Market:
+    """The market of the next day, for bidders who have an `overnight`."""
+    bidder = market.bidder
+    assert bidder.overnight is not None
+    return market.with_bidders(bidder.overnight(bidder.params, _closing(market, state, terms)))
+
+
 def revise_bidders(market: Market, state: DayState, terms: Terms) -> tuple[Market, jax.Array]:
     """Lets bidders that respond between days do so. Also returns how far they moved."""
     if market.bidder.revise is None:
         return market, jnp.float32(0)
-    terms = tick.in_force(market, terms)
-    closing = tick.view(terms, state, jnp.int32(len(terms.counts)), jnp.zeros_like(terms.budgets))
-    params, movement = market.bidder.revise(market.bidder.params, closing)
+    params, movement = market.bidder.revise(market.bidder.params, _closing(market, state, terms))
     return market.with_bidders(params), movement.mean()
 
 

@@ -7,6 +7,7 @@ part of what runs and policies store.
 import dataclasses
 import functools
 from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +61,14 @@ def _optional(default: float, *described: Value, **more: Value) -> Value:
 def _check_eta(_: str, eta: float) -> None:
     check_eta(eta)
     check_eta(np.float32(eta))
+
+
+class Declared(NamedTuple):
+    """What advertisers tell the platform and their auto-bidders, as factors on their true terms."""
+
+    cpas: Any  # [n]
+    budgets: Any  # [n]
+    stop_at_truth: Any = np.False_  # each pauses its campaign once its true budget is spent
 
 
 class Market(Node):
@@ -116,6 +125,12 @@ class Market(Node):
     squash: jax.Array | None = _optional(
         1.0, "σ: a log's rank weights are multiplied by pClick^(σ − 1).", between(0, 3)
     )
+    declared: Declared | None = None
+
+    def declaring(self, advertisers: int) -> "Market":
+        """With the truth spelled out, if nothing is declared: one program then plays any lie."""
+        ones = np.ones(advertisers, np.float32)
+        return self.replace(declared=self.declared or Declared(ones, ones))
 
     def conditions(self, columns: RuleColumns) -> Conditions:
         """For a panel, from these rules and from its log's."""

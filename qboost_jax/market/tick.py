@@ -46,8 +46,13 @@ def _blank_tally(advertisers: int) -> Ledger:
 
 
 def in_force(market: Market, terms: Terms) -> Terms:
-    """A day's terms with the budgets that this market gives."""
-    return terms._replace(budgets=terms.budgets * market.budget_factor)
+    """A day's terms with the budgets that this market gives, as its advertisers declare them."""
+    true = terms.budgets * market.budget_factor
+    if (declared := market.declared) is None:
+        return terms._replace(budgets=true)
+    budgets = true * declared.budgets
+    stops = jnp.where(declared.stop_at_truth, jnp.minimum(budgets, true), budgets)
+    return terms._replace(budgets=budgets, cpas=terms.cpas * declared.cpas, stops=stops)
 
 
 def view(terms: Terms, state: DayState, tick: jax.Array, p_value_sums: jax.Array) -> View:
@@ -66,6 +71,11 @@ def view(terms: Terms, state: DayState, tick: jax.Array, p_value_sums: jax.Array
         running=state.running,
         bid_levels=terms.bid_levels,
     )
+
+
+def _with_bidders(market: Market, state: DayState, bidder: Tree) -> DayState:
+    live = state.live.replace(bidder=bidder) if market.bidder.values else state.live
+    return state.replace(live=live, bidder=bidder)
 
 
 def start_day(market: Market, method: BoostMethod, terms: Terms) -> DayState:
@@ -96,7 +106,7 @@ def start_day(market: Market, method: BoostMethod, terms: Terms) -> DayState:
         bidder=(),
     )
     opening = view(terms, state, jnp.int32(0), zeros)
-    return state.replace(bidder=market.bidder.init(market.bidder.params, opening))
+    return _with_bidders(market, state, market.bidder.init(market.bidder.params, opening))
 
 
 def open_tick(
@@ -113,9 +123,7 @@ def open_tick(
     gamma = jnp.where(jnp.isinf(live.lowest_ratio), 0, live.lowest_ratio)
 
     per_conversion = market.value_per_conversion(terms.cpas)
-    ranked_quality = method.uses_quality * quality.tick_quality(
-        market, terms, summary, state.scores
-    )
+    ranked_quality = method.weighed(quality.tick_quality(market, terms, summary, state.scores))
     traffic = estimates.Traffic(
         impressions=now.impressions,
         mean_values=estimates.scaled(
@@ -127,7 +135,7 @@ def open_tick(
     value_won = per_conversion * now.today.estimated_conversions
     expected = estimates.forecast(market, terms, tick, summary, traffic, state.traffic)
     context = open_next(state.context, News(now.remaining, value_won, gamma, *expected), market.eta)
-    can_afford = live.payable(terms.budgets) >= _SIT_OUT_BELOW * terms.size
+    can_afford = live.payable(terms.spendable) >= _SIT_OUT_BELOW * terms.size
     in_market = jnp.where(market.hard_budgets, live.cutoffs == NEVER, can_afford)
     live = live.replace(
         cutoffs=jnp.where(in_market, NEVER, 0).astype(jnp.int32),
@@ -143,13 +151,13 @@ def open_tick(
     if market.bidder.chances is not None:
         chances = market.bidder.chances(market.bidder.params, bidder, now)
         live = live.replace(chances=jnp.broadcast_to(chances, terms.cpas.shape).astype(jnp.float32))
-    return state.replace(live=live, context=context, traffic=traffic, bidder=bidder)
+    return _with_bidders(market, state.replace(live=live, context=context, traffic=traffic), bidder)
 
 
 def close_tick(market: Market, method: BoostMethod, state: DayState, panel: Panel) -> DayState:
     """Moves the quality scores and completes the tick's totals. `panel` shows the day's columns."""
     live, scores = state.live, state.scores
-    if panel.advertisers is not None and not market.bidder.logged:
+    if panel.advertisers is not None and market.bidder.is_uniform:
         live = live.replace(
             tally=live.tally.replace(bids=live.tally.multipliers * live.tally.reach)
         )

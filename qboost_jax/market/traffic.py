@@ -3,6 +3,7 @@
 import abc
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self, TypeVar, overload
 
@@ -162,6 +163,7 @@ class Day:
       bid_levels: for a log with bids, gives what the function of that name does.
       expected_p_value: the mean pValue as it could be known before the day, if it could.
       outline: of the rules that its ticks carry.
+      yesterday: gives the day before it, if there is one.
     """
 
     name: str
@@ -173,6 +175,9 @@ class Day:
     bid_levels: Callable[[], np.ndarray] | None = None
     expected_p_value: float | None = None
     outline: Outline = Outline()
+    yesterday: "Callable[[], Day] | None" = dataclasses.field(
+        default=None, repr=False, compare=False
+    )
 
     @property
     def entries(self) -> int:
@@ -237,6 +242,11 @@ def bid_levels(day: Day) -> np.ndarray:
                 total += counted.sum(axis=0, dtype=np.float64)
     bids, values = sums[0], day.advertisers.cpas * sums[1]
     return np.divide(bids, values, np.ones_like(bids), where=values > 0)
+
+
+def day_before(make: Callable[..., Day], number: int, *sizes: int) -> Callable[[], Day] | None:
+    """The `yesterday` of a generated day."""
+    return functools.partial(make, number - 1, *sizes) if number else None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
-from qboost_jax.learning.scenarios import STRESS, Scenario
+from qboost_jax.learning.scenarios import RETUNED, STRESS, Scenario
 from qboost_jax.logs.schema import SLOTS
 from qboost_jax.market.rules import RULES
 from qboost_jax.reports.prose import counted, listed
@@ -19,6 +19,9 @@ _BIDDERS = {
     "best_response": "replay each day until they win the most that their limits allow",
     "shading": "replay each day to find the bids with the most profit",
     "throttled": "keep their bid, and sit out a share of the requests to keep their budget",
+    "paced_warm": "pace, and start each day from yesterday's multiplier",
+    "paced_estimates": "pace, and bid on the platform's estimates, as its own auto-bidders would",
+    "paced_nonuniform": "pace, and bid less than in proportion on their best impressions",
     "erratic": "bid low and unevenly",
     **{name: f"follow a network that {name.upper()} trained offline" for name in ALGORITHMS},
 }
@@ -133,9 +136,18 @@ def _others(config: Mapping[str, Any]) -> Iterator[str]:
             yield f"--{name} is {config[name]}: {each.help}"
 
 
+def _retuning(aim: str) -> str:
+    return (
+        "Under each method, advertisers have re-tuned the target cost and the budget that they "
+        f"declare, for the most {aim}. They stop at their true budgets, and true values count."
+    )
+
+
 def of_scenario(name: str) -> str:
     """What a scenario of the stress test is."""
     usual = Scenario()
+    if name in RETUNED:
+        return f"Bidders are {usual.bidders}. {_retuning(RETUNED[name])}"
     scenario = STRESS.get(name, usual._replace(bidders=name))
     changes = {
         "value_noise": f"Each value is seen with an error of {scenario.value_noise:.0%}.",
@@ -153,6 +165,7 @@ def of(results: Mapping[str, Any]) -> list[str]:
     config, bidders = results["config"], results["config"]["bidders"]
     played = [
         f"Bidders are {bidders}" + (f": they {_BIDDERS[bidders]}." if bidders in _BIDDERS else "."),
+        *([_retuning(config["retuning"])] if config.get("retuning") else []),
         _knowledge(config),
     ]
     if "scenarios" in results:

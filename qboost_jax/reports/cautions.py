@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.signal import Signal
 from qboost_jax.evaluation.summary import REACTING, Row
-from qboost_jax.reports import realism_views
-from qboost_jax.reports.prose import counted
+from qboost_jax.learning.goal import LIMITS, Goal
+from qboost_jax.learning.quality_weight import KNOB
+from qboost_jax.reports import realism_views, retuning_views
+from qboost_jax.reports.prose import counted, listed
 
 _RISKY_RESERVE = 0.75  # As a share of value.
+_LIMITS = {
+    "revenue_floor": "floor", "max_cost_rise": "limit on costs", "value_floor": "floor on value",
+    "quality_floor": "floor on quality",
+}  # fmt: skip
 
 
 class Caution(NamedTuple):
@@ -23,12 +29,24 @@ def fits_in(results: Mapping[str, Any]) -> dict[str, Row]:
     return results.get("fits", {}) | {n: row["fit"] for n, row in rows.items() if "fit" in row}
 
 
+def _as_flags(limits: Mapping[str, float]) -> str:
+    return " ".join(f"--{name}={bound:g}" for name, bound in limits.items())
+
+
+def _missed(name: str, fit: Row) -> Iterator[str]:
+    """The limits that a fit could not keep. Earlier releases stored no nearest ones."""
+    asked = Goal.of(fit).limits
+    if missed := [_LIMITS[key] for key in asked if not fit.get(LIMITS[key].met, True)]:
+        together = f" under {_as_flags(asked)}" * (len(asked) > 1)
+        said = f"no setting of {name} met the {listed(missed)}{together}; the nearest is shown"
+        nearest = fit.get("nearest_limits")
+        yield said + (f", which on training days keeps {_as_flags(nearest)}" if nearest else "")
+
+
 def _of_fits(fits: Mapping[str, Row]) -> Iterator[str]:
-    for key, limit in {"floor_met": "floor", "cost_limit_met": "limit on costs"}.items():
-        if short := [name for name, fit in fits.items() if not fit.get(key, True)]:
-            yield f"no setting of {', '.join(short)} met the {limit}; the nearest is shown"
     for name, fit in fits.items():
-        if fit.get("strength") == fit.get("soft_floor") == 0:
+        yield from _missed(name, fit)
+        if fit.get("strength") == fit.get("soft_floor") == 0 and fit.get(KNOB, 1) == 1:
             yield f"{name} gives no boost, as none that was tried helped within the limits"
         if (
             any(fit.keys() >= set(x._fields) for x in (Knobs, Signal))
@@ -79,6 +97,7 @@ def _warnings(results: Mapping[str, Any]) -> Iterator[str]:
     for scenario, played in results.get("scenarios", {}).items():
         if names := _restless(played):
             yield f"{scenario} bidders had not always settled under {names}"
+    yield from retuning_views.unsettled(results)
     yield from _of_fits(fits_in(results))
 
 

@@ -8,18 +8,19 @@ from typing import Any
 
 import numpy as np
 
+from qboost_jax.evaluation.intervals import ROUNDING
 from qboost_jax.evaluation.summary import LOSING, REACTING, Row, baseline_of, gain_of, surplus_share
+from qboost_jax.learning.goal import LIMITS, Goal
 from qboost_jax.learning.methods import RECIPES
-from qboost_jax.reports import assumptions, cautions, party_views, verdicts
+from qboost_jax.reports import assumptions, cautions, party_views, retuning_views, verdicts
 from qboost_jax.reports.page import ASSUMED, GAINED, PAID, SURE, Findings
-from qboost_jax.reports.prose import called, counted, more_or_less, points, share
-from qboost_jax.reports.tables import amount
+from qboost_jax.reports.prose import called, counted, more_or_less, points, share, whole
+from qboost_jax.reports.tables import amount, percent
 
 WELFARE = (
     "Welfare is the value that advertisers win, up to their budgets, plus the quality of the ads "
     "shown. A point is 1% of the optimum: the most that any allocation could reach with hindsight."
 )
-_SMALLEST_SHOWN = 5e-4  # Less would be written as 0.0.
 _NOTABLE_RISE = 0.01  # In the cost per conversion. More goes into the headline.
 
 
@@ -36,7 +37,7 @@ def _gain(row: Row) -> Row | None:
 def _effect(row: Row) -> str:
     """What a method does to welfare and revenue, to follow its name."""
     gain, kept = gain_of(row) or {}, row["revenue_share"]["mean"]
-    if abs(gain["mean"]) <= max(gain["ci95"] or 0, _SMALLEST_SHOWN):
+    if abs(gain["mean"]) <= max(gain["ci95"] or 0, ROUNDING):
         welfare = f"makes no clear difference to welfare ({points(gain)})"
     else:
         size = points({**gain, "mean": abs(gain["mean"])}, "")
@@ -46,6 +47,14 @@ def _effect(row: Row) -> str:
 
 def _losers(rows: Mapping[str, Row], name: str) -> str:
     return party_views.who_loses(party_views.of_method(rows, name))
+
+
+def _aimed(results: Mapping[str, Any], row: Row) -> str:
+    """What became of another objective than welfare."""
+    objective = Goal.of(results["config"]).objective
+    if (change := row.get("parties", {}).get(objective)) is None or change["mean"] is None:
+        return ""
+    return f"The objective, {objective}, changes by {percent(**change, sign='+', digits=1)}%. "
 
 
 def _headline(results: Mapping[str, Any], name: str) -> str:
@@ -59,7 +68,9 @@ def _headline(results: Mapping[str, Any], name: str) -> str:
         reacting = _effect(results[REACTING][name])
         said += f", if bids stay as logged. With bidders who react, it {reacting}."
         return f"{said} {_losers(results[REACTING], name)}"
-    said += f". {_losers(results['methods'], name)}"
+    if "retuning" in row:
+        said += f", once advertisers have re-tuned for {row['retuning']['aim']}"
+    said += f". {_aimed(results, row)}{_losers(results['methods'], name)}"
     if (rise := row.get("cost_rise", {}).get("mean") or 0) > _NOTABLE_RISE:
         return f"{said} A conversion costs {more_or_less(rise)}."
     return said
@@ -72,7 +83,7 @@ def _gained(rows: Mapping[str, Row], name: str) -> Iterator[str]:
     reached = f"{name} reaches {share(row['efficiency'], row['efficiency_ci95'])} of the optimum"
     if _gain(row):
         said = f"{reached}, and {called(baseline)} {share(rows[baseline]['efficiency'])}."
-        if abs(row["optimum"] - rows[baseline]["optimum"]) > _SMALLEST_SHOWN * row["optimum"]:
+        if abs(row["optimum"] - rows[baseline]["optimum"]) > ROUNDING * row["optimum"]:
             said += (
                 " That gap is not quite the gain: quality scores follow the ads shown, so each "
                 "method has an optimum of its own."
@@ -113,13 +124,17 @@ def _paid(rows: Mapping[str, Row], name: str, config: Mapping[str, Any]) -> Iter
         yield f"The platform's revenue is {amount(row['revenue'])} a day under {name}."
         return
     kept = row["revenue_share"]
-    who = "The platform pays: its" if kept["mean"] < 1 - _SMALLEST_SHOWN else "The platform's"
+    who = "The platform pays: its" if kept["mean"] < 1 - ROUNDING else "The platform's"
     said = f"{who} revenue is {share(**kept)} of what it is with {against}."
     if "floor_held" in row and (floor := config.get("revenue_floor")) is not None:
-        said += f" That {'keeps' if row['floor_held'] else 'misses'} the floor of {floor:.0%}."
+        said += f" That {'keeps' if row['floor_held'] else 'misses'} the floor of {whole(floor)}."
     yield said
     changes = party_views.all_changes(party_views.of_method(rows, name))
     yield f"The changes for the platform, advertisers and users are: {changes}."
+    for setting in ("value_floor", "quality_floor"):
+        if (limit := LIMITS[setting]).held in row:
+            side = "keeps" if row[limit.held] else "misses"
+            yield f"That {side} the floor of {whole(config[setting])} on {limit.figure}."
     if (rise := row.get("cost_rise", {}).get("mean")) is not None:
         said = f"Advertisers pay {more_or_less(rise)} for a conversion"
         if "cost_limit_held" in row:
@@ -166,6 +181,7 @@ def of_comparison(results: Mapping[str, Any]) -> Findings:
     name = featured(rows)
     headline, gained = _headline(results, name), list(_gained(rows, name))
     paid, sure = list(_paid(rows, name, results["config"])), list(_sure(results, rows, name))
+    paid += retuning_views.sentences(results, name)
     if REACTING in results:
         paid.insert(0, "These figures are for bids as logged. A table has those for reacting ones.")
     if name in results.get("summary", {}):
@@ -190,6 +206,7 @@ def of_stress(results: Mapping[str, Any]) -> Findings:
         f"These figures are for {name} in the scenario {usual}. The tables have the others.",
         *_paid(scenarios[usual], name, results["config"]),
         *verdicts.declarations(results, name),
+        *retuning_views.sentences(results, name),
     ]
     sure = [
         *_sure(results, scenarios[usual], name, f" in the scenario {usual}"),

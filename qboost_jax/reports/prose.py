@@ -23,6 +23,11 @@ def share(mean: float | None, ci95: float | None = None) -> str:
     return f"{percent(mean, ci95, digits=1)}%"
 
 
+def whole(limit: float) -> str:
+    """A limit as it was given, such as `95%` or `97.5%`."""
+    return f"{100 * limit:.6g}%"
+
+
 def points(gain: Mapping[str, float | None], sign: str = "+") -> str:
     """A paired comparison's `mean` and `ci95`, as `+6.7 ± 0.4 points`."""
     return f"{percent(gain['mean'], gain['ci95'], sign, 1)} points"

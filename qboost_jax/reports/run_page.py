@@ -11,6 +11,7 @@ from qboost_jax.reports import (
     cautions,
     findings,
     realism_views,
+    retuning_views,
     stress_views,
     sweep_findings,
     sweep_views,
@@ -25,6 +26,10 @@ PICTURES = {
     "simulator_check": (
         "The simulator beside the log",
         "The nearer the two, the more a verdict on this log is worth.",
+    ),
+    "parties": (
+        "The three parties",
+        "Each dot is a setting, played on the evaluation days. Up and to the right is better.",
     ),
     "frontier": (
         "Welfare against revenue",
@@ -101,6 +106,9 @@ def _tables(results: Mapping[str, Any]) -> Iterator[tuple[str, Titled]]:
             table = stress_views.declaration_table(found)
             yield "declarations", Titled("False declarations", table, note)
         rows = rows or found.scenarios[verdicts.usual_scenario(results)]
+    if retuned := retuning_views.retuned_in(results):
+        table = retuning_views.table(retuned)
+        yield "retuning", Titled("What advertisers come to declare", table, retuning_views.NOTE)
     assert rows is not None
     yield from _movers(name := findings.featured(rows), rows[name])
     if fits := cautions.fits_in(results):

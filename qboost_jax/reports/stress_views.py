@@ -1,19 +1,25 @@
 """What `stress` shows: its tables and its plot."""
 
 import textwrap
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qboost_jax.evaluation.declarations import NOTABLE
 from qboost_jax.evaluation.stress import Stress
-from qboost_jax.evaluation.summary import Row, surplus_share
-from qboost_jax.reports import party_views, plots
+from qboost_jax.evaluation.summary import Row, baseline_of, surplus_share
+from qboost_jax.learning.goal import LIMITS, Goal
+from qboost_jax.reports import party_views, plots, retuning_views
 from qboost_jax.reports.prose import called
 from qboost_jax.reports.tables import CHANGES, Table, change_cells, percent
 
 _WIDTH = 100
+_PLOTTED = {
+    "welfare": "welfare, points", "revenue": "revenue, %", "value": "advertisers' value, %",
+    "cost": "cost per conversion, %", "quality": "quality, %",
+}  # fmt: skip
 
 
 def scenario_table(found: Stress) -> Table:
@@ -58,45 +64,57 @@ def declaration_table(found: Stress) -> Table:
 def text(found: Stress, verdicts: Mapping[str, str]) -> str:
     """The tables, then the verdicts, with the first method's last."""
     tables = [scenario_table(found), *([declaration_table(found)] if found.declarations else [])]
+    if retuned := retuning_views.retuned_in(found._asdict()):
+        tables.append(retuning_views.table(retuned))
     said = [textwrap.fill(sentences, _WIDTH) for sentences in reversed(list(verdicts.values()))]
     return "\n\n".join([*(table.plain() for table in tables), *said])
 
 
-def plot(found: Stress, floor: float) -> Figure:
-    """Gain, revenue and cost by scenario, with the failing side of each line shaded."""
+def _change(rows: Mapping[str, Row], name: str, figure: str) -> Row:
+    if figure == "welfare":
+        return rows[name]["gain_over"][baseline_of(rows)]
+    return (
+        rows[name]["cost_rise"] if figure == "cost" else party_views.of_method(rows, name)[figure]
+    )
+
+
+def _shade(panel: Axes, line: float, is_floor: bool) -> None:
+    """The failing side of `line`."""
+    left, right = panel.get_xlim()
+    margin = 0.06 * (max(right, line) - min(left, line))
+    left, right = min(left, line - margin * is_floor), max(right, line + margin * (not is_floor))
+    panel.axvspan(*(left, line) if is_floor else (line, right), color="#D5351E", alpha=0.08, lw=0)
+    panel.set_xlim(left, right)
+
+
+def plot(found: Stress, goal: Goal) -> Figure:
+    """Welfare, the three parties and the cost by scenario, with the failing side shaded."""
     scenarios, names = list(found.scenarios), list(found.summary)
     against = plots.label(called(found.baseline))
     height = 1.3 + len(scenarios) * max(0.3, 0.085 * len(names))
-    figure, axes = plots.panels(1, 3, (3.5, height))
-    figures: dict[str, tuple[Callable[[Row], Row], float]] = {
-        "welfare gained, points": (lambda row: row["gain_over"][found.baseline], 0),
-        f"revenue, % of {against}'s": (lambda row: row["revenue_share"], 100),
-        "cost per conversion, % change": (lambda row: row["cost_rise"], 0),
-    }
+    figure, axes = plots.panels(1, len(_PLOTTED), (2.4, height))
     offsets = (np.arange(len(names)) - (len(names) - 1) / 2) * 0.7 / len(names)
-    for panel, (label, (pick, neutral)) in zip(axes, figures.items(), strict=True):
+    for panel, (key, label) in zip(axes, _PLOTTED.items(), strict=True):
         for index, (name, offset) in enumerate(zip(names, offsets, strict=True)):
-            entries = [pick(rows[name]) for rows in found.scenarios.values()]
+            entries = [_change(rows, name, key) for rows in found.scenarios.values()]
             means, errors = 100 * np.array([(e["mean"], e["ci95"]) for e in entries], float).T
             panel.errorbar(
                 means, np.arange(len(scenarios)) + offset, xerr=np.nan_to_num(errors), ls="",
                 color=plots.style(name)["color"], marker=plots.marker(index), ms=5, lw=1,
                 label=plots.label(name) if panel is axes[0] else None,
             )  # fmt: skip
-        panel.axvline(neutral, color="black", lw=0.8)
+        panel.axvline(0, color="black", lw=0.8)
         shown = list(map(plots.label, scenarios)) if panel is axes[0] else []
         panel.set_yticks(range(len(scenarios)), shown)
         panel.set(xlabel=label, ylim=(len(scenarios) - 0.5, -0.5))
         panel.grid(False, axis="y")
         for row in range(0, len(scenarios), 2):
             panel.axhspan(row - 0.5, row + 0.5, color="black", alpha=0.04, lw=0)
-    for panel, line in zip(axes, (0, 100 * floor), strict=False):
-        left, right = panel.get_xlim()
-        left = min(left, line - 0.06 * (right - line))
-        panel.axvspan(left, line, color="#D5351E", alpha=0.08, lw=0)
-        panel.set_xlim(left, max(right, line))
-    figure.suptitle(
-        f"Against {against} in each scenario (red: a loss, or under {floor:.0%} of revenue)"
-    )
+    by_figure = dict(zip(_PLOTTED, axes, strict=True))
+    _shade(by_figure[goal.objective], 0, is_floor=True)
+    for setting, bound in goal.limits.items():
+        limit = LIMITS[setting]
+        _shade(by_figure[limit.figure], 100 * (bound - limit.is_floor), limit.is_floor)
+    figure.suptitle(f"Change from {against} in each scenario (red: a loss, or a broken limit)")
     figure.legend(loc="outside lower center", ncols=min(len(names), 6))
     return figure

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from qboost_jax.evaluation.parties import Changes, changes
+from qboost_jax.evaluation.parties import BESIDE_REVENUE, Changes, changes
 from qboost_jax.evaluation.summary import REACTING, Row, baseline_of, gain_of
 from qboost_jax.support.spreadsheet import as_text
 
@@ -86,12 +86,11 @@ def percent(mean: float | None, ci95: float | None = None, sign: str = "", digit
     )
 
 
-#: The stakes that end each table's rows. Revenue has a column of its own.
-_STAKES = ("value", "surplus", "quality")
-CHANGES = [f"{name} change %" for name in _STAKES]
+#: These end each table's rows.
+CHANGES = [f"{name} change %" for name in BESIDE_REVENUE]
 
 
-def change_cells(found: Changes | None, stakes: Iterable[str] = _STAKES) -> list[str]:
+def change_cells(found: Changes | None, stakes: Iterable[str] = BESIDE_REVENUE) -> list[str]:
     """None is the baseline's own row."""
     if found is None:
         return ["-" for _ in stakes]
@@ -109,6 +108,9 @@ def results_table(rows: Mapping[str, Row], bidders: str = "") -> Table:
         """Earlier releases did not store the advertisers' side."""
         return lambda row: "n/a" if row.get(key) is None else shown(row[key])
 
+    def limit(heading: str, key: str) -> dict[str, Callable[[Row], str]]:
+        return {heading: lambda row: "held" if row[key] else "missed"} if key in first else {}
+
     columns = {
         "welfare": lambda row: amount(row["welfare"]),
         "commercial": lambda row: amount(row["commercial_welfare"]),
@@ -116,20 +118,18 @@ def results_table(rows: Mapping[str, Row], bidders: str = "") -> Table:
         "gain (points)": gain,
         "revenue": lambda row: amount(row["revenue"]),
         f"% of {baseline}": lambda row: percent(**row["revenue_share"], digits=1),
-        "floor": lambda row: "held" if row["floor_held"] else "missed",
+        **limit("floor", "floor_held"),
         "overspend": lambda row: amount(row["overspend"]),
         "ROI violations": lambda row: f"{row['roi_violations']:.1f}",
         "cost/conversion": optional("cost_per_conversion", amount),
-        "cost limit": lambda row: "held" if row["cost_limit_held"] else "missed",
+        **limit("cost limit", "cost_limit_held"),
         "surplus": optional("surplus", amount),
         "losers": optional("losers", str),
+        **limit("value floor", "value_floor_held"),
+        **limit("quality floor", "quality_floor_held"),
     }
     if baseline not in rows:
         del columns["gain (points)"], columns[f"% of {baseline}"], columns["losers"]
-    if "cost_limit_held" not in first:
-        del columns["cost limit"]
-    if "floor_held" not in first:
-        del columns["floor"]
     label = f"{bidders}: " if bidders else ""
     body = [[label + name, *(cell(row) for cell in columns.values())] for name, row in rows.items()]
     if baseline not in rows:

@@ -16,6 +16,7 @@ from qboost_jax.boosts.context import Context, News, Sparsity, before_the_day, o
 from qboost_jax.errors import InputError
 from qboost_jax.learning import methods
 from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.support import files
 from qboost_jax.support.precision import in_float32
 from qboost_jax.support.pytrees import Tree, as_arrays
 
@@ -53,7 +54,26 @@ class Policy:
         trainable = (
             trainable.under(self.settings) if isinstance(trainable, Algorithm1) else trainable
         )
-        return trainable.method(as_arrays(self.params)).replace(uses_quality=recipe.uses_quality)
+        return trainable.method(as_arrays(self.params)).replace(
+            uses_quality=recipe.uses_quality, quality_weight=self.quality_weight
+        )
+
+    @property
+    def quality_weight(self) -> float:
+        """In the score. Served offers include it."""
+        return self.settings.get("quality_weight", 1.0)
+
+    @property
+    def digest(self) -> str:
+        """Of all that was trained and fitted."""
+        weight = [] if self.quality_weight == 1 else [np.float32(self.quality_weight)]
+        return files.digest([jax.tree.map(np.float32, self.params), weight])
+
+    def fitted_as(self, method: BoostMethod) -> "Policy":
+        """With the knobs of a method that was made from it."""
+        weight = float(str(method.quality_weight))  # Through text, to keep its few digits.
+        settings = {**self.settings, **({} if weight == 1 else {"quality_weight": weight})}
+        return dataclasses.replace(self, params=method.params, settings=settings)
 
     def start_day(
         self,
@@ -129,7 +149,7 @@ class Policy:
     @functools.partial(jax.jit, static_argnums=0)
     def _next(self, state: ServingState, news: News) -> ServingState:
         method = self.method
-        news = news._replace(mean_quality=news.mean_quality * method.uses_quality)
+        news = news._replace(mean_quality=method.weighed(news.mean_quality))
         context = open_next(state.context, news, self.settings["eta"])
         return ServingState(context, method.begin_tick(method.params, state.method, context))
 
@@ -154,10 +174,10 @@ class Policy:
             advertisers = jnp.clip(rows(advertisers), 0, len(state.context.budgets) - 1)
         mask = rows(present).astype(bool)
         v, q = (jnp.where(mask, rows(x), 0).astype(jnp.float32) for x in (values, quality))
-        lots = Lots(
-            v, q * method.uses_quality, mask, state.context.tick, zero, zero + 1, advertisers
-        )
+        lots = Lots(v, method.weighed(q), mask, state.context.tick, zero, zero + 1, advertisers)
         offer = method.step(method.params, state.method, state.context, lots)
+        if self.quality_weight != 1:  # A server adds `q` once.
+            offer = offer._replace(boosts=offer.boosts + lots.quality - q)
         back = None if order is None else jnp.argsort(order, axis=0)
         return type(offer)(
             *(_reordered(jnp.where(mask, x, 0), back).T.reshape(values.shape) for x in offer)

@@ -1,9 +1,9 @@
 """A stored policy: a folder with `policy.json` and `params.npz`."""
 
+import math
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 
 from qboost_jax.errors import InputError
 from qboost_jax.learning import methods
@@ -17,6 +17,8 @@ _OPEN_PARTS = 3
 #: And of one that they would play without these settings, which are otherwise so.
 _WITH_RULES = 4
 _NO_RULES = {"floor": 0, "price_increment": 0, "squash": 1, "period_days": 1, "rank_scale": None}
+#: And of one with a fitted weight of quality.
+_WEIGHTED = 5
 
 
 def _own_parts(algorithm: Algorithm1) -> list[str]:
@@ -32,6 +34,7 @@ def save_policy(policy: Policy, folder: files.PathLike) -> None:
     is_open = policy.algorithm or policy.settings.get("projection") == "euclidean"
     has_rules = any(policy.settings.get(name, x) != x for name, x in _NO_RULES.items())
     version = _WITH_RULES if has_rules else _OPEN_PARTS if is_open else 1
+    version = version if policy.quality_weight == 1 else _WEIGHTED
     with files.new_folder(folder, "policy", "policy.json") as draft:
         files.write_tree(draft / "params.npz", policy.params)
         files.write_json(draft / "policy.json", about, version)
@@ -40,8 +43,7 @@ def save_policy(policy: Policy, folder: files.PathLike) -> None:
 def keep_policy(policy: Policy, folder: Path) -> None:
     """For a run that resumes. A policy that it had stored with other knobs is moved aside."""
     if folder.exists():
-        stored = files.digest(load_policy(folder, policy.algorithm).params)
-        if stored == files.digest(jax.tree.map(jnp.float32, policy.params)):
+        if (stored := load_policy(folder, policy.algorithm).digest) == policy.digest:
             return
         folder.rename(folder.with_name(f"{folder.name}-{stored}"))
     save_policy(policy, folder)
@@ -60,6 +62,9 @@ def load_policy(folder: files.PathLike, algorithm: object = None) -> Policy:
     name, settings, parts = str(stored["method"]), stored["settings"], stored.get("own_parts")
     if not (isinstance(settings, dict) and all(key in settings for key in _SETTINGS)):
         raise InputError(f"{path / 'policy.json'} is damaged: its settings are incomplete")
+    weight = settings.get("quality_weight", 1)
+    if not (isinstance(weight, int | float) and 0 <= weight < math.inf):
+        raise InputError(f"{path / 'policy.json'} is damaged: its quality_weight is {weight!r}")
     own = None
     if parts is not None:
         given = algorithm if parts and isinstance(algorithm, Algorithm1) else Algorithm1()

@@ -91,16 +91,22 @@ def stress_markets(
     weights_dir: PathLike | None = None,
     auctionnet_dir: PathLike | None = None,
     own: Mapping[str, Bidder] | None = None,
+    only: Collection[str] | None = None,
 ) -> dict[str, Market]:
     """`market` as each scenario of the stress test varies it. See `make_bidders` for the rest.
 
     A day of a log with bids adds the scenario `logged`, and each of your `own` bidders one more.
+    `only` leaves out the scenarios that it does not name.
     """
 
     def populations(names: Sequence[str]) -> dict[str, Bidder]:
         return make_populations(names, earlier_day, weights_dir, auctionnet_dir, scenarios.strategy)
 
     suited = scenarios.suited(scenarios.STRESS, earlier_day)
-    markets = scenarios.markets(suited, market, populations)
     more = ({} if earlier_day.bid_levels is None else {"logged": logged()}) | dict(own or {})
-    return {name: scenarios.Scenario().applied_to(market, x) for name, x in more.items()} | markets
+    wanted = {*suited, *more} if only is None else only
+    markets = {
+        k: scenarios.Scenario().applied_to(market, x) for k, x in more.items() if k in wanted
+    }
+    suited = {name: scenario for name, scenario in suited.items() if name in wanted}
+    return markets | scenarios.markets(suited, market, populations)

@@ -19,6 +19,7 @@ from qboost_jax.experiment.outputs import output
 from qboost_jax.experiment.own_code import OwnCode, as_file_name, built_in
 from qboost_jax.experiment.settings import DAYS, OUT_DIR, WEIGHTS
 from qboost_jax.experiment.study import Study
+from qboost_jax.learning.goal import Goal
 from qboost_jax.market.auctionnet import AuctionNetDays
 from qboost_jax.market.blocks import Packed, pack
 from qboost_jax.market.kept import KeptDays
@@ -48,10 +49,11 @@ _log = logging.getLogger(__name__)
 #: Small ones, and of the study's size. One day is too noisy to judge the search's winners on.
 _SMALL_EVAL_DAYS, _FULL_EVAL_DAYS = 10, 5
 
+_NOT_THE_PAPERS = (*Goal._fields, "baseline", "retuning", "max_declared_budget")
 SETTINGS = (
     OUT_DIR, *DAYS, *WEIGHTS, *FORMAT,
     *(RULES[name] for name in ("seed", "eta", "budget_rule", "quality_dynamics")),
-    *(each for each in declared_in(Study) if each.name not in ("max_cost_rise", "baseline")),
+    *(each for each in declared_in(Study) if each.name not in _NOT_THE_PAPERS),
     Setting("bidders", list(POPULATIONS), "One column each; also FILE.py:NAME.", many=True),
     Setting("stand_ins", False, "Our weights replace agents that --auctionnet_dir lacks."),
     Setting("parts", list(USUAL_PARTS), "main is always run.", choices=tuple(PARTS), many=True),

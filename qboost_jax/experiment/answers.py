@@ -1,0 +1,64 @@
+"""Lets advertisers answer each method by re-tuning, and tests how well they have."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.evaluation import declarations
+from qboost_jax.evaluation.summary import Row
+from qboost_jax.experiment.experiment import Experiment
+from qboost_jax.learning import retuning
+from qboost_jax.market.blocks import pack
+from qboost_jax.market.rules import Market
+from qboost_jax.support import files
+from qboost_jax.support.parts import Arrays
+from qboost_jax.support.progress import progress
+
+_PERCENTILES = (10, 50, 90)
+_GAINED = {"conversions": "value", "profit": "surplus"}
+
+
+class Answer(NamedTuple):
+    market: Market
+    report: Row  # the field `retuning` of the method's row
+
+
+def _answer(
+    experiment: Experiment, market: Market, name: str, method: BoostMethod, aim: str
+) -> Answer:
+    study, days = experiment.study, experiment.days.evaluation
+    who = days[0].advertisers
+    tried = declarations.chosen(who, experiment.settings.declaring)
+
+    def play() -> Arrays:
+        found = study.retuned(method, aim, market)
+        packed = (pack(day, study.layout) for day in days if tried)
+        further = [declarations.payoffs(found.market, method, day, tried) for day in packed]
+        arrays = {"factors": found.factors, "rounds": found.rounds, "moving": found.moving}
+        return {key: np.asarray(x) for key, x in (arrays | {"further": further}).items()}
+
+    asked = np.bytes_(f"{name} {aim}".encode(errors="replace")), market, method
+    kept = study.keep(f"retuning-{files.digest(asked)}", play)
+    cpas, budgets = np.percentile(kept["factors"], _PERCENTILES, axis=1).T.tolist()
+    report = {
+        "aim": aim, "rounds": int(kept["rounds"]), "moving": float(kept["moving"]),
+        "percentiles": list(_PERCENTILES), "cpa_factors": cpas, "budget_factors": budgets,
+    }  # fmt: skip
+    if tried:
+        gains = declarations.gains(list(kept["further"]), [who.names[i] for i in tried], "stay")
+        report["further_gain"] = {"advertisers": gains["advertisers"], **gains[_GAINED[aim]]}
+    return Answer(retuning.declaring(market, kept["factors"]), report)
+
+
+def answers(
+    experiment: Experiment, market: Market, methods: Mapping[str, BoostMethod], aim: str
+) -> dict[str, Answer]:
+    """They re-tune on training days. Some then try further moves on the evaluation days."""
+    found = {}
+    with progress(f"re-tuning for {aim}, methods", len(methods)) as advance:
+        for name, method in methods.items():
+            found[name] = _answer(experiment, market, name, method, aim)
+            advance()
+    return found

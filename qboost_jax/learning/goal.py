@@ -1,0 +1,99 @@
+"""What fitting is asked for: an objective and its limits, each against the baseline."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from qboost_jax.learning.bench import Shares
+
+OBJECTIVES = ("welfare", "revenue", "quality", "value")
+_TIE_WEIGHT = 0.001
+
+
+class Limit(NamedTuple):
+    """One kind of limit.
+
+    Attributes:
+      figure: of `Shares`, which it bounds.
+      trained, met: its fields in a fit's report, for the training days.
+      held: its field in a result's row, for the evaluation days.
+      is_floor: it is a least share, and not a most rise.
+    """
+
+    figure: str
+    trained: str
+    met: str
+    held: str
+    is_floor: bool = True
+
+    def reached(self, shares: Shares, safely: bool = True) -> float:
+        """In the setting's own terms."""
+        return getattr(shares, "safe_" * safely + self.figure) - (not self.is_floor)
+
+    def slack(self, bound: float, reached: float) -> float:
+        """Negative where it is broken."""
+        return reached - bound if self.is_floor else bound - reached
+
+    def worst(self, results: list[Shares], safely: bool = True) -> float:
+        return (min if self.is_floor else max)(self.reached(x, safely) for x in results)
+
+    def tightest(self, results: list[Shares]) -> float:
+        """The setting, to three places, that these results just keep."""
+        return (math.floor if self.is_floor else math.ceil)(1000 * self.worst(results)) / 1000
+
+
+def _floor(stake: str, prefix: str) -> Limit:
+    return Limit(stake, f"training_{stake}_share", f"{prefix}floor_met", f"{prefix}floor_held")
+
+
+#: By setting.
+LIMITS = {
+    "revenue_floor": _floor("revenue", ""),
+    "max_cost_rise": Limit(
+        "cost", "training_cost_rise", "cost_limit_met", "cost_limit_held", False
+    ),
+    "value_floor": _floor("value", "value_"),
+    "quality_floor": _floor("quality", "quality_"),
+}
+
+
+class Goal(NamedTuple):
+    """The settings of those names. None is no limit."""
+
+    revenue_floor: float | None = None
+    max_cost_rise: float | None = None
+    value_floor: float | None = None
+    quality_floor: float | None = None
+    objective: str = OBJECTIVES[0]
+
+    @classmethod
+    def of(cls, settings: Mapping[str, Any]) -> "Goal":
+        """From a run's or a policy's, of any release."""
+        return cls(**{name: settings[name] for name in cls._fields if name in settings})
+
+    @property
+    def limits(self) -> dict[str, float]:
+        """Those that are set."""
+        return {name: x for name in LIMITS if (x := getattr(self, name)) is not None}
+
+    @property
+    def trades_quality(self) -> bool:
+        """Whether it may want quality to count for more or less than welfare has it."""
+        return self._replace(revenue_floor=None, max_cost_rise=None) != Goal()
+
+    def slacks(self, shares: Shares) -> list[float]:
+        """By how much each of `LIMITS` is kept, up to 1."""
+        bounds = self.limits
+        return [
+            min(limit.slack(bounds[name], limit.reached(shares)), 1) if name in bounds else 1
+            for name, limit in LIMITS.items()
+        ]
+
+    def merit(self, results: list[Shares]) -> float:
+        """The objective, halfway between the mean market and the worst.
+
+        Among near-ties, more welfare wins, or more revenue if welfare is the objective.
+        """
+        each = [getattr(shares, self.objective) for shares in results]
+        second = min(x.revenue if self.objective == "welfare" else x.welfare for x in results)
+        return (sum(each) / len(each) + min(each)) / 2 + _TIE_WEIGHT * min(second, 2)

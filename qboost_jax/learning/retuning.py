@@ -1,0 +1,149 @@
+"""Advertisers who adjust the CPA and the budget that they declare, until few gain by moving.
+
+Each finds its way by experiment, so it needs no model of the mechanism. A day is played four times.
+In each play, every advertiser takes one corner of a square around its declaration: a higher or
+lower CPA, with a higher or lower budget. All take their corners in orders of their own, so rivals'
+trials cancel on average, and one play informs everyone. After a round of days, each steps up the
+slopes that it is sure of. Once few still gain, the square shrinks.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qboost_jax.boosts.base import BoostMethod
+from qboost_jax.errors import InputError, check_choice
+from qboost_jax.market.accounts import Accounts, accounts, check_finite
+from qboost_jax.market.blocks import Packed, pack
+from qboost_jax.market.day import plays_at_once, settle_day
+from qboost_jax.market.rules import Declared, Market
+from qboost_jax.market.traffic import Day
+from qboost_jax.support import pytrees
+from qboost_jax.support.threads import side_by_side
+
+AIMS = ("conversions", "profit")
+#: The share of its spend that an advertiser lets pass its true limits.
+TOLERANCE = 0.01
+#: It has settled once no more than this share of the advertisers gain by moving.
+FEW = 0.1
+HIGHEST_FACTOR, _LOWEST_FACTOR = 4.0, 0.1
+_PENALTY = 20.0  # On money past the true ROI limit: more than any lie could win with it.
+_CORNERS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
+_WIDTHS = (0.16, 0.08, 0.04, 0.02, 0.01)  # From the square's centre to a side, in log CPA.
+_SHAPE = np.array([[1], [2.5]])  # A budget matters less than a CPA, so it moves further.
+_ROUND_DAYS, _FEWEST_ROUNDS, _MOST_ROUNDS = 12, 5, 10  # The rounds are for each width.
+_WORTH_A_MOVE = 0.005  # Of an advertiser's value.
+_DOUBT = 2.0  # A gain under the root of this many standard errors is taken for noise.
+
+
+class Retuned(NamedTuple):
+    """A market after re-tuning.
+
+    Attributes:
+      moving: the share of the advertisers who still gained by a small move in the last round.
+    """
+
+    market: Market
+    rounds: int
+    moving: float
+
+    @property
+    def factors(self) -> np.ndarray:
+        """`[2, advertisers]`: the declared CPAs and budgets, over the true ones."""
+        assert self.market.declared is not None
+        return np.array(self.market.declared[:2])
+
+
+def payoff(totals: Accounts, aim: str) -> np.ndarray:
+    """Each advertiser's, in money and by its true terms."""
+    excess = np.maximum(totals.excess - TOLERANCE * totals.spend, 0)
+    return totals.worth - (aim == "profit") * totals.spend - _PENALTY * excess
+
+
+def declaring(market: Market, factors: np.ndarray) -> Market:
+    """With `[2, advertisers]` factors on CPAs and budgets. Nobody spends past its true budget."""
+    cpas, budgets = factors.astype(np.float32)
+    return market.replace(declared=Declared(cpas, budgets, stop_at_truth=np.True_))
+
+
+@dataclasses.dataclass
+class _Advertisers:
+    market: Market
+    method: BoostMethod
+    aim: str
+    days: Iterator[Packed]
+    levels: np.ndarray  # [2, n] the logarithms of their factors
+    highest: np.ndarray  # [2, 1] likewise
+    rng: np.random.Generator
+
+    def _within_bounds(self, levels: np.ndarray) -> np.ndarray:
+        return np.clip(levels, np.log(_LOWEST_FACTOR), self.highest)
+
+    def _play(self, day: Packed, move: np.ndarray) -> np.ndarray:
+        market = declaring(self.market, np.exp(self._within_bounds(self.levels + move)))
+        check_finite("the method", run := settle_day(market, self.method, day))
+        totals = accounts(market, day, run)
+        return np.array([payoff(totals, self.aim), totals.worth])
+
+    def _experiment(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What a step up to each side gains on each day, `[days, 2, n]`; and the mean value won."""
+        days, count = list(itertools.islice(self.days, _ROUND_DAYS)), self.levels.shape[1]
+        in_order = np.tile(np.arange(len(_CORNERS))[:, None], (len(days), 1, count))
+        signs = np.swapaxes(_CORNERS[self.rng.permuted(in_order, axis=1)], 2, 3)
+        tasks = [
+            (day, sides * x) for day, corners in zip(days, signs, strict=True) for x in corners
+        ]
+        played = side_by_side(lambda task: self._play(*task), tasks, plays_at_once(days[0]))
+        payoffs, values = np.split(np.reshape(played, signs.shape), 2, axis=2)
+        return (payoffs * signs).mean(axis=1), values.mean(axis=(0, 1, 2))
+
+    def take_a_round(self, width: float) -> float:
+        """Gives the share of those who won anything that gained by their step."""
+        gains, value = self._experiment(sides := width * _SHAPE)
+        gain, variance = gains.mean(axis=0), gains.var(axis=0, ddof=1) / len(gains)
+        certainty = np.maximum(1 - _DOUBT * variance / np.maximum(gain**2, 1e-300), 0)
+        last = self.levels
+        self.levels = self._within_bounds(last + sides * np.sign(gain) * certainty)
+        gained = np.abs(gain) - 2 * np.sqrt(variance) > _WORTH_A_MOVE * value
+        return float((gained & (self.levels != last)).any(axis=0).sum() / max((value > 0).sum(), 1))
+
+
+def retune(
+    market: Market,
+    method: BoostMethod,
+    days: Sequence[Day | Packed],
+    aim: str,
+    max_declared_budget: float = HIGHEST_FACTOR,
+) -> Retuned:
+    """Lets every advertiser adjust what it declares under `method`, starting from the truth.
+
+    Args:
+      days: to experiment on, again and again. Evaluate on others.
+      aim: `conversions` within its true CPA, or `profit`.
+      max_declared_budget: as a multiple of the true one.
+    """
+    check_choice("aim", aim, AIMS)
+    if market.bidder.logged:
+        raise InputError("logged bids cannot be re-tuned; --bidders=paced starts from them")
+    if not days:
+        raise InputError("re-tuning needs earlier days to experiment on; evaluate fewer of them")
+    packed = [day if isinstance(day, Packed) else pack(day) for day in days]
+    advertisers = _Advertisers(
+        market,
+        pytrees.on_device(method),
+        aim,
+        itertools.cycle(packed),
+        np.zeros((2, len(packed[0].terms.cpas))),
+        np.log([[HIGHEST_FACTOR], [max_declared_budget]]),
+        np.random.default_rng(int(market.seed)),
+    )
+    rounds, moving = 0, 1.0
+    for width in _WIDTHS:
+        for taken in range(1, _MOST_ROUNDS + 1):
+            rounds, moving = rounds + 1, advertisers.take_a_round(width)
+            if taken >= _FEWEST_ROUNDS and moving <= FEW:
+                break
+    return Retuned(declaring(market, np.exp(advertisers.levels)), rounds, moving)
