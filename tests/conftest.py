@@ -11,7 +11,8 @@ import jax
 import pytest
 
 from qboost_jax.cli.job import execute
-from qboost_jax.learning import scenarios
+from qboost_jax.experiment import stressing
+from qboost_jax.learning import retuning, scenarios
 from qboost_jax.market import cells
 
 ROOT = Path(__file__).parents[1]
@@ -95,6 +96,13 @@ def read_page():
 @pytest.fixture
 def few_scenarios(monkeypatch):
     monkeypatch.setattr(scenarios, "STRESS", {"paced": scenarios.STRESS["paced"]})
+    monkeypatch.setattr(stressing, "RETUNED", {})
+
+
+@pytest.fixture
+def brief_retuning(monkeypatch):
+    monkeypatch.setattr(retuning, "_WIDTHS", (0.16, 0.04))
+    monkeypatch.setattr(retuning, "_ROUND_DAYS", 4)
 
 
 class Done(NamedTuple):

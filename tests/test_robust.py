@@ -16,6 +16,7 @@ from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.uniform import uniform_tuned
 from qboost_jax.evaluation import declarations
 from qboost_jax.learning import scenarios
+from qboost_jax.learning.goal import Goal
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
 from qboost_jax.market.traffic import Tick
@@ -52,7 +53,7 @@ def test_the_network_beats_rivals_that_get_the_same_fitting(policy, monkeypatch)
     untrained.adopt("qboost_robust", study.begin("qboost_robust").state.params)
     methods["untrained"] = untrained.method("qboost_robust")
     rows = qb.summarise(qb.evaluate(methods, market, helpers.days(range(501, 521))), 0.95)
-    assert all(study.fit(name, None).trials == study.trials for name in rivals)
+    assert all(len(study.fit(name, None).tried) == study.trials for name in rivals)
     assert all(row["floor_held"] for row in rows.values())
     for rival in (*rivals, "untrained"):
         assert rows[rival]["gain_over"]["no_boost"]["mean"] > 0.03
@@ -70,8 +71,10 @@ def test_a_policy_that_gives_no_boost_is_not_said_to_hold(policy, baseline, said
     found = qb.stress(methods, markets, helpers.days([501, 502]), **asked)
     for row in found.scenarios.values():  # As rounding can leave it.
         row["off"]["gain_over"][baseline]["mean"] += 1e-6
-    idle, useful = (verdicts.verdict(found, name, 0.95, None) for name in methods)
+    idle, useful = (verdicts.verdict(found, name, Goal(0.95)) for name in methods)
     assert said in idle and "holds" not in idle and "on holds" in useful
+    found.scenarios["cpa"]["off"]["floor_held"] = False
+    assert "keeps under 95% of revenue in 1" in verdicts.verdict(found, "off", Goal(0.95))
 
 
 def test_first_price_takes_the_surplus_of_bidders_who_do_not_shade():

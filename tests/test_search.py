@@ -13,8 +13,8 @@ from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.boosts.uniform import uniform_tuned
 from qboost_jax.learning import scenarios
 from qboost_jax.learning.bench import Shares
+from qboost_jax.learning.goal import Goal
 from qboost_jax.learning.search import search
-from qboost_jax.learning.tunable import Limits
 
 RULE = qb.BoostMethod(lambda *_: (), lambda *_: qb.Offer(0.0))
 
@@ -51,17 +51,17 @@ def ramp_search(limits, name="dual_robust"):
 @pytest.mark.core
 @pytest.mark.parametrize(("floor", "free"), [(0.95, 0.25), (0.99, 0.05)])
 def test_it_goes_up_to_the_floor_of_the_worst_market_on_all_days(floor, free):
-    best, bench = ramp_search(Limits(floor))
+    best, bench = ramp_search(Goal(floor))
     assert free - 0.03 < best.knobs.firm_free <= free
-    assert best.report()["floor_met"] and len(bench.tried) == best.trials == qb.Study.trials
+    assert best.report()["floor_met"] and len(bench.tried) == len(best.tried) == qb.Study.trials
 
 
 @pytest.mark.core
 def test_it_keeps_a_limit_on_costs_and_owns_up_to_an_impossible_floor():
-    cheap, _ = ramp_search(Limits(0.95, 0.02))
-    assert cheap.knobs.soft_floor <= 0.6 and cheap.welfare > 1.05
-    assert not ramp_search(Limits(1.5))[0].report()["floor_met"]
-    _, truthful = ramp_search(Limits(0.95), "qboost_truthful")
+    cheap, _ = ramp_search(Goal(0.95, 0.02))
+    assert cheap.knobs.soft_floor <= 0.6 and cheap.merit > 1.05
+    assert not ramp_search(Goal(1.5))[0].report()["floor_met"]
+    _, truthful = ramp_search(Goal(0.95), "qboost_truthful")
     assert {knobs.soft_floor for knobs in truthful.tried} == {0}
 
 
@@ -78,7 +78,7 @@ def test_it_finds_what_an_exhaustive_search_does(seed):
         return [Shares(1 + 0.1 * hills[0] + 0.05 * hills[1], revenue, revenue, 1, 1)]
 
     mine = qb.Tunable(lambda **knobs: RULE.replace(params=knobs), {"a": (0, 4), "b": (1, 1000)})
-    found = search(mine, FormulaBench(shares), None, Limits(0.9), qb.Study.trials)
+    found = search(mine, FormulaBench(shares), None, Goal(0.9), qb.Study.trials)
     a, b = np.meshgrid(np.linspace(0, 4, 400), np.geomspace(1, 1000, 400))
     (everywhere,) = shares({"a": a, "b": b})
     assert found.revenue >= 0.9
@@ -163,5 +163,5 @@ def test_a_hopeless_trial_stops_early_and_the_best_is_still_found():
     mine = qb.Tunable(
         lambda a: RULE.replace(params={"a": a}), {"a": (0, 4)}, [{"a": 2.5}, {"a": 0}]
     )
-    assert search(mine, bench, None, Limits(), 20).knobs.a == pytest.approx(3, abs=0.05)
+    assert search(mine, bench, None, Goal(), 20).knobs.a == pytest.approx(3, abs=0.05)
     assert [last for a, last in played if a == 0] == [3]

@@ -11,7 +11,7 @@ import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.evaluation.summary import Row
-from qboost_jax.learning.retuning import TOLERANCE
+from qboost_jax.learning.retuning import TOLERANCE, Payoff
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import plays_at_once, settle_day
@@ -37,14 +37,6 @@ DECLARATIONS = {
     "budget_0.8": Declaration(budget=0.8),
     "budget_1.25": Declaration(budget=1.25),
 }
-
-
-class Payoff(NamedTuple):
-    """By an advertiser's true terms; all in money."""
-
-    value: np.ndarray  # of its conversions
-    spend: np.ndarray
-    excess: np.ndarray  # spend past the day's budget or ROI limit
 
 
 def chosen(who: Advertisers, count: int) -> list[int]:
@@ -74,8 +66,7 @@ def payoffs(
     """
 
     def play(declaring: Market) -> np.ndarray:
-        totals = accounts(market, day, settle_day(declaring, method, day))
-        return np.array(Payoff(totals.worth, totals.spend, totals.excess))
+        return np.array(Payoff.of(accounts(market, day, settle_day(declaring, method, day))))
 
     market = market.declaring(len(day.terms.cpas))
     lies = [(i, declaration) for i in advertisers for declaration in DECLARATIONS.values()]
@@ -84,24 +75,33 @@ def payoffs(
     return np.concatenate([truth, np.transpose(lied).reshape(3, len(advertisers), -1)], axis=2)
 
 
-def gains(by_day: Sequence[np.ndarray], names: Sequence[str], unchanged: str = "truth") -> Row:
+def _best(outcomes: np.ndarray, value: np.ndarray, unchanged: str) -> Row:
+    """Of `[advertisers, 1 + declarations]` outcomes, as shares of the `value` won unchanged."""
+    gained = outcomes.max(axis=1) - outcomes[:, 0]
+    shares = np.divide(gained, value, np.zeros_like(gained), where=value > 0)
+    return {
+        "mean": float(gained.sum() / value.sum()) if value.any() else None,
+        "notable": int((shares > NOTABLE).sum()),
+        "gains": shares.tolist(),
+        "best": [[unchanged, *DECLARATIONS][k] for k in outcomes.argmax(axis=1)],
+    }
+
+
+def gains(by_day: Sequence[np.ndarray], names: Sequence[str]) -> Row:
     """Each advertiser's best declaration over all days, as a share of its value when truthful.
 
     The aim is `value` (more conversions) or `surplus`. A declaration counts only if the advertiser
     then keeps its true budget and ROI limit as well as it does when truthful.
     """
-    payoff = Payoff(*np.sum(by_day, axis=0))
-    honest, labels = payoff.value[:, 0], [unchanged, *DECLARATIONS]
-    row: Row = {"advertisers": list(names)}
-    allowed = payoff.excess <= payoff.excess[:, :1] + TOLERANCE * payoff.spend
-    for aim, amounts in {"value": payoff.value, "surplus": payoff.value - payoff.spend}.items():
-        outcomes = np.where(allowed, amounts, -np.inf)
-        gained = outcomes.max(axis=1) - outcomes[:, 0]
-        shares = np.divide(gained, honest, np.zeros_like(gained), where=honest > 0)
-        row[aim] = {
-            "mean": float(gained.sum() / honest.sum()) if honest.any() else None,
-            "notable": int((shares > NOTABLE).sum()),
-            "gains": shares.tolist(),
-            "best": [labels[k] for k in outcomes.argmax(axis=1)],
-        }
-    return row
+    value, spend, excess = np.sum(by_day, axis=0)
+    allowed = excess <= excess[:, :1] + TOLERANCE * spend
+    aims = {"value": value, "surplus": value - spend}
+    found = {k: _best(np.where(allowed, x, -np.inf), value[:, 0], "truth") for k, x in aims.items()}
+    return {"advertisers": list(names), **found}
+
+
+def further_gain(by_day: np.ndarray, names: Sequence[str], aim: str) -> Row:
+    """Likewise for advertisers who have re-tuned, by the payoff that they did so for."""
+    payoff = Payoff(*np.swapaxes(by_day, 0, 1))
+    outcomes, value = payoff.towards(aim).sum(axis=0), payoff.value.sum(axis=0)[:, 0]
+    return {"advertisers": list(names), **_best(outcomes, value, "none")}

@@ -17,7 +17,6 @@ from qboost_jax.support.parts import Arrays
 from qboost_jax.support.progress import progress
 
 _PERCENTILES = (10, 50, 90)
-_GAINED = {"conversions": "value", "profit": "surplus"}
 
 
 class Answer(NamedTuple):
@@ -47,8 +46,8 @@ def _answer(
         "percentiles": list(_PERCENTILES), "cpa_factors": cpas, "budget_factors": budgets,
     }  # fmt: skip
     if tried:
-        gains = declarations.gains(list(kept["further"]), [who.names[i] for i in tried], "stay")
-        report["further_gain"] = {"advertisers": gains["advertisers"], **gains[_GAINED[aim]]}
+        names = [who.names[i] for i in tried]
+        report["further_gain"] = declarations.further_gain(kept["further"], names, aim)
     return Answer(retuning.declaring(market, kept["factors"]), report)
 
 

@@ -28,15 +28,14 @@ AIMS = ("conversions", "profit")
 #: The share of its spend that an advertiser lets pass its true limits.
 TOLERANCE = 0.01
 #: It has settled once no more than this share of the advertisers gain by moving.
-FEW = 0.1
+FEW = 0.05
 HIGHEST_FACTOR, _LOWEST_FACTOR = 4.0, 0.1
 _PENALTY = 20.0  # On money past the true ROI limit: more than any lie could win with it.
 _CORNERS = np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
 _WIDTHS = (0.16, 0.08, 0.04, 0.02, 0.01)  # From the square's centre to a side, in log CPA.
-_SHAPE = np.array([[1], [2.5]])  # A budget matters less than a CPA, so it moves further.
+_SHAPE = np.array([[1], [5.0]])  # A budget matters less than a CPA, so it moves further.
 _ROUND_DAYS, _FEWEST_ROUNDS, _MOST_ROUNDS = 12, 5, 10  # The rounds are for each width.
 _WORTH_A_MOVE = 0.005  # Of an advertiser's value.
-_DOUBT = 2.0  # A gain under the root of this many standard errors is taken for noise.
 
 
 class Retuned(NamedTuple):
@@ -57,10 +56,20 @@ class Retuned(NamedTuple):
         return np.array(self.market.declared[:2])
 
 
-def payoff(totals: Accounts, aim: str) -> np.ndarray:
-    """Each advertiser's, in money and by its true terms."""
-    excess = np.maximum(totals.excess - TOLERANCE * totals.spend, 0)
-    return totals.worth - (aim == "profit") * totals.spend - _PENALTY * excess
+class Payoff(NamedTuple):
+    """A day's, by each advertiser's true terms; all in money."""
+
+    value: np.ndarray  # of its conversions
+    spend: np.ndarray
+    excess: np.ndarray  # spend past the day's budget or ROI limit
+
+    @classmethod
+    def of(cls, totals: Accounts) -> "Payoff":
+        return cls(totals.worth, totals.spend, totals.excess)
+
+    def towards(self, aim: str) -> np.ndarray:
+        excess = np.maximum(self.excess - TOLERANCE * self.spend, 0)
+        return self.value - (aim == "profit") * self.spend - _PENALTY * excess
 
 
 def declaring(market: Market, factors: np.ndarray) -> Market:
@@ -78,6 +87,7 @@ class _Advertisers:
     levels: np.ndarray  # [2, n] the logarithms of their factors
     highest: np.ndarray  # [2, 1] likewise
     rng: np.random.Generator
+    last_step: np.ndarray | float = 0.0
 
     def _within_bounds(self, levels: np.ndarray) -> np.ndarray:
         return np.clip(levels, np.log(_LOWEST_FACTOR), self.highest)
@@ -85,8 +95,8 @@ class _Advertisers:
     def _play(self, day: Packed, move: np.ndarray) -> np.ndarray:
         market = declaring(self.market, np.exp(self._within_bounds(self.levels + move)))
         check_finite("the method", run := settle_day(market, self.method, day))
-        totals = accounts(market, day, run)
-        return np.array([payoff(totals, self.aim), totals.worth])
+        payoff = Payoff.of(accounts(market, day, run))
+        return np.array([payoff.towards(self.aim), payoff.value])
 
     def _experiment(self, sides: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What a step up to each side gains on each day, `[days, 2, n]`; and the mean value won."""
@@ -100,15 +110,27 @@ class _Advertisers:
         payoffs, values = np.split(np.reshape(played, signs.shape), 2, axis=2)
         return (payoffs * signs).mean(axis=1), values.mean(axis=(0, 1, 2))
 
-    def take_a_round(self, width: float) -> float:
-        """Gives the share of those who won anything that gained by their step."""
-        gains, value = self._experiment(sides := width * _SHAPE)
+    def _take_a_round(self, sides: np.ndarray) -> float:
+        """Gives the share of the winners who gained by going on. One who turns back has arrived."""
+        gains, value = self._experiment(sides)
         gain, variance = gains.mean(axis=0), gains.var(axis=0, ddof=1) / len(gains)
-        certainty = np.maximum(1 - _DOUBT * variance / np.maximum(gain**2, 1e-300), 0)
-        last = self.levels
-        self.levels = self._within_bounds(last + sides * np.sign(gain) * certainty)
+        certainty = np.maximum(1 - variance / np.maximum(gain**2, 1e-300), 0)
+        step = self._within_bounds(self.levels + sides * np.sign(gain) * certainty) - self.levels
         gained = np.abs(gain) - 2 * np.sqrt(variance) > _WORTH_A_MOVE * value
-        return float((gained & (self.levels != last)).any(axis=0).sum() / max((value > 0).sum(), 1))
+        moving = (gained & (step * self.last_step > 0)).any(axis=0)
+        self.levels, self.last_step = self.levels + step, step
+        return float(moving.sum() / max((value > 0).sum(), 1))
+
+    def settle(self, width: float) -> tuple[int, float]:
+        """Gives the rounds taken, and the share who were still moving."""
+        for rounds in range(1, _MOST_ROUNDS + 1):
+            moving = self._take_a_round(width * _SHAPE)
+            if rounds >= _FEWEST_ROUNDS and moving <= FEW:
+                break
+        self.levels = (
+            self.levels - self.last_step / 2
+        )  # Many swing from side to side of their best.
+        return rounds, moving
 
 
 def retune(
@@ -140,10 +162,5 @@ def retune(
         np.log([[HIGHEST_FACTOR], [max_declared_budget]]),
         np.random.default_rng(int(market.seed)),
     )
-    rounds, moving = 0, 1.0
-    for width in _WIDTHS:
-        for taken in range(1, _MOST_ROUNDS + 1):
-            rounds, moving = rounds + 1, advertisers.take_a_round(width)
-            if taken >= _FEWEST_ROUNDS and moving <= FEW:
-                break
-    return Retuned(declaring(market, np.exp(advertisers.levels)), rounds, moving)
+    rounds, moving = zip(*map(advertisers.settle, _WIDTHS), strict=True)
+    return Retuned(declaring(market, np.exp(advertisers.levels)), sum(rounds), moving[-1])

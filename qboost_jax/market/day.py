@@ -24,7 +24,7 @@ from qboost_jax.support.tuning import ONE_THREAD, SMALL_STEPS, Tuning
 _log = logging.getLogger(__name__)
 
 _QUEUED_BLOCKS = 8  # Of candidate lists, whose blocks are small and quick.
-_YESTERDAYS = 3  # Plays of the day before. The first two stand for the days before that.
+_YESTERDAYS = 8  # Plays of the day before. All but the last stand for the week that led to it.
 
 
 class Run(NamedTuple):

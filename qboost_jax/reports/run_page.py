@@ -29,7 +29,8 @@ PICTURES = {
     ),
     "parties": (
         "The three parties",
-        "Each dot is a setting, played on the evaluation days. Up and to the right is better.",
+        "Each dot is a setting, played on the evaluation days. Up and to the right is better. The "
+        "choice keeps its floors with a margin, and for a robust method in other markets too.",
     ),
     "frontier": (
         "Welfare against revenue",

@@ -66,7 +66,7 @@ def text(found: Stress, verdicts: Mapping[str, str]) -> str:
     tables = [scenario_table(found), *([declaration_table(found)] if found.declarations else [])]
     if retuned := retuning_views.retuned_in(found._asdict()):
         tables.append(retuning_views.table(retuned))
-    said = [textwrap.fill(sentences, _WIDTH) for sentences in reversed(list(verdicts.values()))]
+    said = [textwrap.fill(x, _WIDTH, break_on_hyphens=False) for x in [*verdicts.values()][::-1]]
     return "\n\n".join([*(table.plain() for table in tables), *said])
 
 
