@@ -78,7 +78,7 @@ def test_inspect_counts_binding_budgets_and_doubts_units(job, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_walkthrough_runs_and_prints_what_it_shows(job, tmp_path, monkeypatch):
+def test_the_walkthrough_runs_and_prints_what_it_shows(job, tmp_path, monkeypatch, brief_retuning):
     few = {name: scenarios.FITTING[name] for name in ("paced", "pid")}
     monkeypatch.setattr(scenarios, "FITTING", few)  # For speed.
     monkeypatch.chdir(tmp_path)
@@ -96,7 +96,7 @@ def test_the_walkthrough_runs_and_prints_what_it_shows(job, tmp_path, monkeypatc
             is_verdict = "holds: in all" in part  # That needs all the markets to fit in.
             assert ("Its worst case is" if is_verdict else " ".join(part.split())) in printed
     results = helpers.results(tmp_path / "runs/verdict")
-    assert len(results["scenarios"]) == 16
+    assert len(results["scenarios"]) == 21
     assert results["scenarios"]["logged"]["dual_robust"]["gain_over"]["no_boost"]["mean"] > 0
 
 

@@ -174,7 +174,7 @@ def test_its_report_stays_small_and_speaks_of_small_campaigns(trained, read_page
 
 
 @pytest.mark.slow
-def test_the_whole_preset_gains_with_every_bidder_in_its_market(job, tmp_path):
+def test_the_whole_preset_gains_with_every_bidder_in_its_market(job, tmp_path, brief_retuning):
     trained = tmp_path / "trained"
     assert job("train", *PRESET, "--train_days=11", f"--out_dir={trained}").code == 0
     row = results(trained)["methods"]["qboost_robust"]
@@ -189,7 +189,7 @@ def test_the_whole_preset_gains_with_every_bidder_in_its_market(job, tmp_path):
     ]
     assert stored["summary"]["qboost_robust"]["worst_gain"]["mean"] > 0
     table = parquet.read_table(tmp_path / "stress_advertisers.parquet")
-    assert len(table) == 15 * 2 * CAMPAIGNS
+    assert len(table) == 20 * 2 * CAMPAIGNS
     revenue = sum(row["revenue"] for rows in stored["scenarios"].values() for row in rows.values())
     assert np.sum(table["spend"]) == pytest.approx(revenue)
 

@@ -170,6 +170,7 @@ def test_declarations_are_judged_by_the_truth():
 
 def test_stress_passes_the_robust_policy_and_fails_a_hard_reserve(job, policy, read_page, tmp_path):
     arguments = ("stress", f"--policy={STORED}", *SMALL, "--declaring=2", "--revenue_floor=0.9")
+    arguments += (f"--scenarios={','.join(scenarios.STRESS)}",)
     done = job(*arguments, f"--out_dir={tmp_path}/a")
     assert done.code == 0, done.err
     stored = results(tmp_path / "a")
@@ -197,6 +198,7 @@ def test_stress_passes_the_robust_policy_and_fails_a_hard_reserve(job, policy, r
     )
 
     cliff = ("--methods=uniform_tuned", "--value_units=money", "--fit_days=1", "--declaring=0")
+    cliff += ("--scenarios=cpa,paced,noise_0.3",)
     done = job("stress", *SMALL, *cliff, "--quality_dynamics=static", f"--out_dir={tmp_path}/b")
     assert "uniform_tuned has a hard reserve at up to" in done.err
     assert "uniform_tuned FAILS" in done.out
@@ -204,7 +206,7 @@ def test_stress_passes_the_robust_policy_and_fails_a_hard_reserve(job, policy, r
 
     held, failed = (read_page(tmp_path / run / "report.html") for run in "ab")
     assert held.headline.startswith(
-        f"qboost_robust holds in all 15 stress scenarios: it gains {100 * min(gains.values()):+.1f}"
+        f"qboost_robust holds in all 18 stress scenarios: it gains {100 * min(gains.values()):+.1f}"
     )
     assert failed.headline.startswith("uniform_tuned fails the stress test")
     assert "has a hard reserve" in failed.findings
