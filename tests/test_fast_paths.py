@@ -16,7 +16,7 @@ from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.qboost_budget import FEATURES, forecast, init_forecaster
 from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.learning import sparse_backward
-from qboost_jax.market import blocks, drawn
+from qboost_jax.market import blocks, drawn, kept
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.day import run_day, settle, settle_day
 from qboost_jax.market.hindsight import hindsight
@@ -308,3 +308,13 @@ def test_days_played_side_by_side_score_as_one_after_another(monkeypatch):
         return qb.summarise(scores), told
 
     assert scored(1) == scored(3)
+
+
+def test_networks_that_train_together_share_each_day_and_then_let_it_go(monkeypatch):
+    days, shared = helpers.days(range(3)), kept.SharedDays(readers=2)
+    monkeypatch.setattr(kept, "_MOST_AHEAD", 1.5 * days[0].entries)  # Room for two.
+    leader, follower, late = (
+        [shared(day, helpers.LAYOUT, turn) for turn, day in enumerate(days)] for _ in range(3)
+    )
+    assert [a is b for a, b in zip(leader, follower, strict=True)] == [True, True, False]
+    assert [x.day.name for x in follower] == ["0", "1", "2"] and late[0] is not leader[0]

@@ -198,7 +198,7 @@ def test_stress_passes_the_robust_policy_and_fails_a_hard_reserve(job, policy, r
     )
 
     cliff = ("--methods=uniform_tuned", "--value_units=money", "--fit_days=1", "--declaring=0")
-    cliff += ("--scenarios=cpa,paced,noise_0.3",)
+    cliff += ("--scenarios=cpa,iql",)
     done = job("stress", *SMALL, *cliff, "--quality_dynamics=static", f"--out_dir={tmp_path}/b")
     assert "uniform_tuned has a hard reserve at up to" in done.err
     assert "uniform_tuned FAILS" in done.out

@@ -59,7 +59,7 @@ def test_it_goes_up_to_the_floor_of_the_worst_market_on_all_days(floor, free):
 @pytest.mark.core
 def test_it_keeps_a_limit_on_costs_and_owns_up_to_an_impossible_floor():
     cheap, _ = ramp_search(Goal(0.95, 0.02))
-    assert cheap.knobs.soft_floor <= 0.6 and cheap.merit > 1.05
+    assert cheap.knobs.soft_floor <= 0.6 and cheap.welfare > 1.05
     assert not ramp_search(Goal(1.5))[0].report()["floor_met"]
     _, truthful = ramp_search(Goal(0.95), "qboost_truthful")
     assert {knobs.soft_floor for knobs in truthful.tried} == {0}

@@ -154,7 +154,7 @@ def stress(
     payoffs: dict[str, list[np.ndarray]] = {name: [] for name in methods}
     tried: list[int] = []
     names: list[str] = []
-    plain: dict[str, bool] = {}  # Against no boost, the rows themselves show it.
+    plain: dict[str, bool] = {}
 
     def play(number: int, day: Day) -> Arrays:
         scorer = DayScorer(pack(day, layout))
@@ -166,7 +166,7 @@ def stress(
         lies, are_plain = [], []
         if usual and tried:
             lies = [declarations.payoffs(usual, x, scorer.day, tried) for x in methods.values()]
-        if not number and baseline != built_in.NO_BOOST:
+        if not number:
             market = usual or next(iter(runs.values()))
             are_plain = [_is_plain(market, x, scorer.day) for x in methods.values()]
         return _Played(np.array(lies), np.array(are_plain), list(map(np.array, columns))).arrays()
@@ -191,9 +191,12 @@ def stress(
         value_floor=value_floor, quality_floor=quality_floor, most_listed=_MOST_LISTED,
     )  # fmt: skip
     scenarios = {key: rows({x: scores[key, x] for x in methods}) for key in markets}
-    said = {name: {"gives_no_boost": is_plain} for name, is_plain in plain.items()}
     return Stress(
         scenarios,
-        {x: _summary(scenarios, x) | said.get(x, {}) for x in methods if x != baseline},
+        {
+            x: _summary(scenarios, x) | {"gives_no_boost": plain[x]}
+            for x in methods
+            if x != baseline
+        },
         {name: declarations.gains(days, names) for name, days in payoffs.items() if days},
     )

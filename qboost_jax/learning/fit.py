@@ -22,6 +22,15 @@ class Fit(NamedTuple):
     tried: tuple["Fit", ...] = ()  # by the search that chose it
 
     @property
+    def welfare(self) -> float:
+        """As a share of the baseline's: halfway between the mean market and the worst."""
+        return Goal().reached(self.results)
+
+    @property
+    def revenue(self) -> float:
+        return min(shares.revenue for shares in self.results)
+
+    @property
     def merit(self) -> float:
         return self.goal.merit(self.results)
 

@@ -89,11 +89,12 @@ class Goal(NamedTuple):
             for name, limit in LIMITS.items()
         ]
 
-    def merit(self, results: list[Shares]) -> float:
-        """The objective, halfway between the mean market and the worst.
-
-        Among near-ties, more welfare wins, or more revenue if welfare is the objective.
-        """
+    def reached(self, results: list[Shares]) -> float:
+        """The objective, halfway between the mean market and the worst."""
         each = [getattr(shares, self.objective) for shares in results]
+        return (sum(each) / len(each) + min(each)) / 2
+
+    def merit(self, results: list[Shares]) -> float:
+        """Among near-ties, more welfare wins, or more revenue if welfare is the objective."""
         second = min(x.revenue if self.objective == "welfare" else x.welfare for x in results)
-        return (sum(each) / len(each) + min(each)) / 2 + _TIE_WEIGHT * min(second, 2)
+        return self.reached(results) + _TIE_WEIGHT * min(second, 2)

@@ -199,7 +199,7 @@ class Groundwork:
 
         def welfare(outlook: Outlook) -> float:
             method = resolve(self.descent, outlook, self.market.auction, RampKnobs())
-            return Goal().merit(bench.compare(method, no_boost(), trial_days(bench)))
+            return Goal().reached(bench.compare(method, no_boost(), trial_days(bench)))
 
         has_horizon = self.days[0].candidates is None
         horizon, _ = max(map(Outlook, _HORIZONS), key=welfare) if has_horizon else Outlook()
