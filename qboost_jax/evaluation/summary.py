@@ -110,8 +110,7 @@ def _held(row: Row, goal: Goal) -> dict[str, bool]:
     changes, held = row["parties"] | {"cost": row["cost_rise"]}, {}
     for name, bound in goal.limits.items():
         limit = LIMITS[name]
-        reached = (changes[limit.figure]["mean"] or 0) + limit.is_floor
-        held[limit.held] = limit.slack(bound, reached) >= 0
+        held[limit.held] = limit.slack(bound, 1 + (changes[limit.figure]["mean"] or 0)) >= 0
     return held
 
 

@@ -26,16 +26,17 @@ class Limit(NamedTuple):
     held: str
     is_floor: bool = True
 
-    def reached(self, shares: Shares, safely: bool = True) -> float:
-        """In the setting's own terms."""
-        return getattr(shares, "safe_" * safely + self.figure) - (not self.is_floor)
+    def slack(self, bound: float, share: float) -> float:
+        """Negative where that share of the baseline's breaks it."""
+        return share - bound if self.is_floor else 1 + bound - share
 
-    def slack(self, bound: float, reached: float) -> float:
-        """Negative where it is broken."""
-        return reached - bound if self.is_floor else bound - reached
+    def share_in(self, shares: Shares, safely: bool = True) -> float:
+        return getattr(shares, "safe_" * safely + self.figure)
 
     def worst(self, results: list[Shares], safely: bool = True) -> float:
-        return (min if self.is_floor else max)(self.reached(x, safely) for x in results)
+        """In the setting's own terms."""
+        each = [self.share_in(shares, safely) for shares in results]
+        return min(each) if self.is_floor else max(each) - 1
 
     def tightest(self, results: list[Shares]) -> float:
         """The setting, to three places, that these results just keep."""
@@ -85,7 +86,7 @@ class Goal(NamedTuple):
         """By how much each of `LIMITS` is kept, up to 1."""
         bounds = self.limits
         return [
-            min(limit.slack(bounds[name], limit.reached(shares)), 1) if name in bounds else 1
+            min(limit.slack(bounds[name], limit.share_in(shares)), 1) if name in bounds else 1
             for name, limit in LIMITS.items()
         ]
 
