@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from qboost_jax import compat
 from qboost_jax.errors import InputError
-from qboost_jax.experiment.settings import BUDGET_SCALE, LOGS, SIZES
+from qboost_jax.experiment.settings import BUDGET_SCALE, LOGS, SIZES, market_in
 from qboost_jax.logs.schema import CLICK, FLOOR, SLOTS, WEIGHT, options_of
 from qboost_jax.market import marketplace, traffic
 from qboost_jax.market.auctionnet import AuctionNetDays
 from qboost_jax.market.periods import GeneratedPeriods
 from qboost_jax.market.traffic import Day
+from qboost_jax.market.varied import VariedDays
+from qboost_jax.market.varied_traits import traits
 from qboost_jax.serving.policy import Policy
 from qboost_jax.support.settings import Settings
 
@@ -26,6 +28,9 @@ _log = logging.getLogger(__name__)
 
 EVAL_DAYS = range(501, 511)
 _MOST_DAYS = 100_000
+_SOURCES: dict[str, Callable[..., Sequence[Day]]] = {
+    "auctionnet": AuctionNetDays, "marketplace": marketplace.MarketplaceDays, "varied": VariedDays,
+}  # fmt: skip
 
 
 class Days(NamedTuple):
@@ -52,9 +57,16 @@ def _numbers(items: Sequence[object]) -> list[int]:
 def sized(settings: Settings) -> Settings:
     """With the market's own sizes where none is given. A log replaces the market of a preset."""
     if settings.log:
-        return settings.replace(market=None, candidates=None)
+        return settings.replace(market=None, market_seed=None, candidates=None)
     if settings.market != "marketplace" and settings.candidates != marketplace.CANDIDATES:
         raise InputError("--candidates applies to --market=marketplace")
+    if settings.market == "varied":
+        own = traits(settings.market_seed).campaigns
+        if "advertisers" in settings.given and settings.advertisers != own:
+            raise InputError("--market_seed sets the number of advertisers in a varied market")
+        settings = settings.replace(advertisers=own)
+    elif settings.market_seed:
+        raise InputError("--market_seed applies to --market=varied")
     for each in (BUDGET_SCALE, *(x for x in LOGS if x.name != "period_days")):
         if each.name in settings.given and settings.stored(each.name) != each.default:
             raise InputError(f"--{each.name} applies to a --log, not to generated days")
@@ -80,7 +92,6 @@ def generated(settings: Settings, trains: bool, policies: Sequence[Policy] = ())
     sizes = {name: settings[name] for name in SIZES[market]}
     if market == "auctionnet" and not traffic.fits_dense(**sizes):
         raise InputError(f"{traffic.too_wide(**sizes)}; --market=marketplace has no such limit")
-    source = marketplace.MarketplaceDays if market == "marketplace" else AuctionNetDays
     numbers = _numbers(settings.eval_days or EVAL_DAYS)
     if trains and min(numbers) < train_days:
         raise InputError(
@@ -88,7 +99,7 @@ def generated(settings: Settings, trains: bool, policies: Sequence[Policy] = ())
             "change --eval_days or --train_days"
         )
     earlier = min(set(range(len(numbers) + 1)) - set(numbers))
-    generate: Callable[..., Sequence[Day]] = functools.partial(source, **sizes)
+    generate: Callable[..., Sequence[Day]] = functools.partial(_SOURCES[market], **sizes)
     if (length := settings.get("period_days", 1)) > 1:
         generate = functools.partial(GeneratedPeriods, source=generate, length=length)
     others: Sequence[int] = range(train_days)
@@ -98,7 +109,7 @@ def generated(settings: Settings, trains: bool, policies: Sequence[Policy] = ())
     known = [
         trained.get("train_days", 0)
         for trained in (policy.settings for policy in policies)
-        if trained.get("market", "auctionnet") == market and not trained.get("log_digest")
+        if market_in(trained) == market_in(settings) and not trained.get("log_digest")
     ]
     return Days(train, evaluation, first, [str(x) for x in numbers if x < max(known, default=0)])
 

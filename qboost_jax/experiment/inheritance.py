@@ -3,6 +3,7 @@
 import logging
 
 from qboost_jax import compat
+from qboost_jax.experiment.settings import market_in
 from qboost_jax.learning.methods import RECIPES
 from qboost_jax.market.populations import NAMES, names_in
 from qboost_jax.serving.policy import Policy
@@ -17,11 +18,11 @@ _OURS = {"bidders": NAMES, "baseline": RECIPES}
 def inherit(settings: Settings, policy: Policy, stresses: bool) -> Settings:
     trained = policy.settings
     generated = not (settings.log or trained.get("log_digest"))
-    its_market = trained.get("market", "auctionnet")
+    is_its_market = market_in({**trained, **settings.given}) == market_in(trained)
     passed = {
         Passed.ALWAYS: True,
         Passed.IF_GENERATED: generated,
-        Passed.IN_ITS_MARKET: generated and settings.given.get("market", its_market) == its_market,
+        Passed.IN_ITS_MARKET: generated and is_its_market,
         Passed.TO_STRESS: stresses,
         None: False,
     }

@@ -1,18 +1,19 @@
 """Every setting of an experiment. The market, the learning and the log reader declare their own."""
 
 import functools
+from collections.abc import Mapping
 
 from qboost_jax.evaluation.stress import DECLARING
 from qboost_jax.experiment.study import Study
 from qboost_jax.learning.groundwork import FLOOR
 from qboost_jax.logs.schema import Options
-from qboost_jax.market import auctionnet, marketplace
+from qboost_jax.market import auctionnet, marketplace, varied
 from qboost_jax.market.populations import NAMES
 from qboost_jax.market.rules import RULES
 from qboost_jax.market.traffic import MAX_ADVERTISERS, MAX_CANDIDATES
-from qboost_jax.support.settings import POSITIVE, Passed, Setting, between, declared_in, rule
+from qboost_jax.support.settings import POSITIVE, Passed, Setting, Value, between, declared_in, rule
 
-#: Each generated market's size, unless another is given.
+#: The settings that make each generated market, unless others are given.
 SIZES: dict[str, dict[str, int]] = {
     "auctionnet": {"impressions": 20_000, "advertisers": auctionnet.ADVERTISERS},
     "marketplace": {
@@ -20,6 +21,7 @@ SIZES: dict[str, dict[str, int]] = {
         "advertisers": marketplace.CAMPAIGNS,
         "candidates": marketplace.CANDIDATES,
     },
+    "varied": {"impressions": varied.IMPRESSIONS, "market_seed": 0},
 }
 
 _incidental = functools.partial(Setting, incidental=True)
@@ -65,7 +67,11 @@ EXPERIMENT = (
     OUT_DIR,
     METHOD,
     Setting("methods", None, "The methods to compare with: ours, or FILE.py:NAME.", many=True),
-    _size("market", "auctionnet", "The generated market.", choices=tuple(SIZES)),
+    Setting(
+        "market", "auctionnet", "The generated market.", choices=tuple(SIZES),
+        passed_on=Passed.IF_GENERATED,
+    ),
+    _size("market_seed", 0, "Picks one of the `varied` markets.", between(0, 2**32 - 1)),
     *DAYS,
     _size(
         "candidates", marketplace.CANDIDATES, "Campaigns in each request of the marketplace.",
@@ -99,3 +105,8 @@ EVALUATION = (
     POLICY,
     Setting("write_log", False, "Writes each method's run as logs/METHOD.csv."),
 )
+
+
+def market_in(settings: Mapping[str, Value]) -> tuple[str, int]:
+    """Which generated market a run or a policy of any release is of."""
+    return settings.get("market", "auctionnet"), int(settings.get("market_seed", 0))

@@ -88,7 +88,7 @@ class Terms(NamedTuple):
     size: jax.Array  # []
     budgets: jax.Array  # [n]
     cpas: jax.Array  # [n]
-    mean_value: jax.Array  # [2] over the day: in conversions, and in money
+    mean_value: jax.Array  # [2] that sets the unit of quality: in conversions, and in money
     counts: jax.Array  # [ticks]
     expected_p_value: jax.Array  # [] 0 if there is none
     sparsity: Sparsity | None = None
@@ -293,7 +293,7 @@ def _to_devices(mesh: Mesh | None, block: Block) -> Block:
 def terms_of(day: Day) -> Terms:
     """The terms of a day, without making any generated traffic."""
     who, lists = day.advertisers, day.candidates
-    mean_value = (day.mean_p_values.mean(), (who.cpas * day.mean_p_values).mean())
+    mean_value = [day.quality_scale * (x * day.mean_p_values).mean() for x in (1, who.cpas)]
     fields = (day.size, who.budgets, who.cpas, mean_value, day.counts, day.expected_p_value or 0)
     integers = (np.uint32(zlib.crc32(day.name.encode())), who.categories.astype(np.int32))
     sparsity = lists and Sparsity(

@@ -75,7 +75,7 @@ class _Campaigns(NamedTuple):
         return np.bincount(self.topics, amounts, len(self.demand))
 
 
-def _factors(rng: Generator, spread: float, shape: int | tuple[int, ...]) -> np.ndarray:
+def log_normal(rng: Generator, spread: float, shape: int | tuple[int, ...]) -> np.ndarray:
     """Log-normal, of mean 1."""
     return np.exp(spread * (rng.standard_normal(shape, np.float32) - spread / 2))
 
@@ -88,7 +88,7 @@ def _campaigns(count: int, candidates: int) -> _Campaigns:
     sizes[rng.choice(count, int(_LARGE_SHARE * count), replace=False)] *= _LARGE_FACTOR
     dearness = np.exp(_CPA_SPREAD * rng.standard_normal(count))
     cpas = np.round(_MEDIAN_CPA * dearness, 2)
-    p_values = _MEAN_P_VALUE * _factors(rng, _SKILL_SPREAD, count) / np.sqrt(dearness)
+    p_values = _MEAN_P_VALUE * log_normal(rng, _SKILL_SPREAD, count) / np.sqrt(dearness)
 
     # All budgets together are about what every request's best candidate is worth.
     spread = np.linalg.norm([_CPA_SPREAD / 2, _SKILL_SPREAD, _MATCH_SPREAD])
@@ -102,11 +102,11 @@ def _campaigns(count: int, candidates: int) -> _Campaigns:
         budgets=budgets,
         cpas=cpas,
         p_values=p_values.astype(np.float32),
-        reach=sizes**_REACH_EXPONENT * _factors(rng, _REACH_SPREAD, count),
+        reach=sizes**_REACH_EXPONENT * log_normal(rng, _REACH_SPREAD, count),
         runs=_Waves(lifetimes / _LIVE_SHARE, rng.random(count)),
         drift=_Waves(rng.uniform(*_DRIFT_DAYS, count), rng.random(count)),
         topic_drift=_Waves(rng.uniform(*_DRIFT_DAYS, topic_count), rng.random(topic_count)),
-        demand=_factors(rng, _DEMAND_SPREAD, topic_count),
+        demand=log_normal(rng, _DEMAND_SPREAD, topic_count),
     )
 
 
@@ -140,7 +140,9 @@ def _draw(who: _Campaigns, time: float, count: int, candidates: int, rng: Genera
     chosen[steps >= masses[topics, None]] = nobody
     chosen.sort(axis=1)
     listed = np.diff(chosen, axis=1, append=np.int32(nobody)) > 0
-    luck = _factors(rng, _INTENT_SPREAD, (count, 1)) * _factors(rng, _MATCH_SPREAD, chosen.shape)
+    luck = log_normal(rng, _INTENT_SPREAD, (count, 1)) * log_normal(
+        rng, _MATCH_SPREAD, chosen.shape
+    )
     advertisers = chosen[listed]
     p_values = np.minimum(who.mean_p_values(time)[advertisers] * luck[listed], 1)
     return Requests(listed.sum(axis=1), advertisers, p_values)
@@ -152,7 +154,7 @@ def _requests(who: _Campaigns, day: int, counts: np.ndarray, candidates: int) ->
 
 
 def _counts(day: int, impressions: int) -> np.ndarray:
-    hours = avito_figures.HOURLY_SHARES * _factors(default_rng(day), _HOUR_SPREAD, 24)
+    hours = avito_figures.HOURLY_SHARES * log_normal(default_rng(day), _HOUR_SPREAD, 24)
     gone = np.cumsum(np.repeat(hours, TICKS // 24), dtype=np.float64)
     return np.diff(np.round(gone / gone[-1] * impressions), prepend=0).astype(int)
 

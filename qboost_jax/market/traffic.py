@@ -164,6 +164,7 @@ class Day:
       expected_p_value: the mean pValue as it could be known before the day, if it could.
       outline: of the rules that its ticks carry.
       yesterday: gives the day before it, if there is one.
+      quality_scale: multiplies the unit of simulated quality.
     """
 
     name: str
@@ -178,6 +179,7 @@ class Day:
     yesterday: "Callable[[], Day] | None" = dataclasses.field(
         default=None, repr=False, compare=False
     )
+    quality_scale: float = 1.0
 
     @property
     def entries(self) -> int:

@@ -56,6 +56,9 @@ def _traffic(config: Mapping[str, Any]) -> str:
             f"The market is generated, not real: a marketplace of {size}, with "
             f"{config['candidates']} candidates for each. {days}"
         )
+    if config.get("market") == "varied":
+        which = f"number {config['market_seed']} of the varied family"
+        return f"The market is generated, not real: {which}, with {size}. {days}"
     return f"The market is generated, not real: AuctionNet's, with {size}. {days}"
 
 
