@@ -64,6 +64,8 @@ def test_an_exhaustive_search_finds_little_more_in_a_small_market(aim):
 
     found = qb.retune(market, method, days, aim)
     assert left_to_gain(found.factors) < 0.02 and left_to_gain(np.ones((2, 3))) > 0.08
+    for totals in (accounts(market, day, run_day(found.market, method, day)) for day in days):
+        assert totals.excess.sum() < 0.02 * totals.revenue
     assert qb.retune(market, method, days, aim, max_declared_budget=1).factors[1].max() <= 1
 
 
