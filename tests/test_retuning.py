@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import qboost_jax as qb
+from qboost_jax.evaluation import declarations
 from qboost_jax.learning import retuning
 from qboost_jax.learning.retuning import Payoff, declaring
 from qboost_jax.market.accounts import accounts
@@ -43,6 +44,15 @@ def test_nobody_spends_past_its_true_budget(day):
     runs = (run_day(x, qb.baseline("no_boost"), packed) for x in (market, reckless))
     stopped, unstopped = (accounts(market, packed, run) for run in runs)
     assert stopped.overspend == 0 and unstopped.overspend > 0.1 * stopped.revenue
+
+
+def test_a_further_move_keeps_to_the_highest_budget_allowed():
+    day, market = pack(helpers.day()), declaring(helpers.market(**WORLD), np.ones((2, 48)))
+    market = market.replace(bidder=qb.make_bidders("paced", day.day))
+    place = 1 + list(declarations.DECLARATIONS).index("budget_1.25")
+    asked = (market, qb.baseline("no_boost"), day, range(4))
+    prepaid, free = (declarations.payoffs(*asked, most)[0] for most in (1, 4))
+    assert (prepaid[:, place] == prepaid[:, 0]).all() and (free[:, place] != free[:, 0]).any()
 
 
 @pytest.mark.parametrize("aim", retuning.AIMS)
@@ -93,7 +103,12 @@ def test_both_sides_retune_and_the_run_says_what_is_left(job, tmp_path, brief_re
 
 def test_the_stress_test_has_both_aims_and_plays_those_asked_for(job, tmp_path, brief_retuning):
     asked = ["retuned_conversions", "retuned_profit"]
-    flags = ("--methods=first_price", f"--scenarios={','.join(asked)}", f"--out_dir={tmp_path}")
+    flags = (
+        "--methods=first_price",
+        "--max_declared_budget=1",
+        f"--scenarios={','.join(asked)}",
+        f"--out_dir={tmp_path}",
+    )
     done = job("stress", *SMALL, *flags)
     scenarios = helpers.results(tmp_path)["scenarios"]
     assert list(scenarios) == asked and "Once advertisers have re-tuned" in " ".join(
@@ -102,6 +117,7 @@ def test_the_stress_test_has_both_aims_and_plays_those_asked_for(job, tmp_path, 
     for method in ("first_price", "no_boost"):
         for_conversions, for_profit = (scenarios[name][method] for name in asked)
         assert for_profit["surplus"] > for_conversions["surplus"]
+        assert max(for_conversions["retuning"]["budget_factors"]) <= 1
     assert not (tmp_path / "parts").exists()
 
 

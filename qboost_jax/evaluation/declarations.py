@@ -47,18 +47,21 @@ def chosen(who: Advertisers, count: int) -> list[int]:
     return [int(order[(2 * k + 1) * len(order) // (2 * count)]) for k in range(count)]
 
 
-def _lying(market: Market, advertiser: int, declaration: Declaration) -> Market:
+def _lying(market: Market, advertiser: int, declaration: Declaration, most: float) -> Market:
     declared = market.declared
     assert declared is not None
     own = np.arange(len(declared.cpas)) == advertiser
     cpa, budget = (np.where(own, x, 1).astype(np.float32) for x in declaration)
-    return market.replace(
-        declared=declared._replace(cpas=declared.cpas * cpa, budgets=declared.budgets * budget)
-    )
+    budgets = np.minimum(declared.budgets * budget, np.float32(most))
+    return market.replace(declared=declared._replace(cpas=declared.cpas * cpa, budgets=budgets))
 
 
 def payoffs(
-    market: Market, method: BoostMethod, day: Packed, advertisers: Sequence[int]
+    market: Market,
+    method: BoostMethod,
+    day: Packed,
+    advertisers: Sequence[int],
+    max_declared_budget: float = np.inf,
 ) -> np.ndarray:
     """`[3, advertisers, 1 + declarations]`: a `Payoff`, as things stand and for each declaration.
 
@@ -71,7 +74,9 @@ def payoffs(
     market = market.declaring(len(day.terms.cpas))
     lies = [(i, declaration) for i in advertisers for declaration in DECLARATIONS.values()]
     truth = play(market)[:, advertisers, None]
-    lied = side_by_side(lambda x: play(_lying(market, *x))[:, x[0]], lies, plays_at_once(day))
+    lied = side_by_side(
+        lambda x: play(_lying(market, *x, max_declared_budget))[:, x[0]], lies, plays_at_once(day)
+    )
     return np.concatenate([truth, np.transpose(lied).reshape(3, len(advertisers), -1)], axis=2)
 
 

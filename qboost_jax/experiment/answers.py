@@ -34,7 +34,8 @@ def _answer(
     def play() -> Arrays:
         found = study.retuned(method, aim, market)
         packed = (pack(day, study.layout) for day in days if tried)
-        further = [declarations.payoffs(found.market, method, day, tried) for day in packed]
+        most = study.max_declared_budget
+        further = [declarations.payoffs(found.market, method, x, tried, most) for x in packed]
         arrays = {"factors": found.factors, "rounds": found.rounds, "moving": found.moving}
         return {key: np.asarray(x) for key, x in (arrays | {"further": further}).items()}
 
