@@ -1,6 +1,7 @@
 """Lets advertisers answer each method by re-tuning, and tests how well they have."""
 
-from collections.abc import Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -25,14 +26,19 @@ class Answer(NamedTuple):
 
 
 def _answer(
-    experiment: Experiment, market: Market, name: str, method: BoostMethod, aim: str
+    experiment: Experiment,
+    market: Market,
+    name: str,
+    method: BoostMethod,
+    aim: str,
+    on_round: Callable[[], None],
 ) -> Answer:
     study, days = experiment.study, experiment.days.evaluation
     who = days[0].advertisers
     tried = declarations.chosen(who, experiment.settings.declaring)
 
     def play() -> Arrays:
-        found = study.retuned(method, aim, market)
+        found = study.retuned(method, aim, market, on_round)
         packed = (pack(day, study.layout) for day in days if tried)
         most = study.max_declared_budget
         further = [declarations.payoffs(found.market, method, x, tried, most) for x in packed]
@@ -59,6 +65,7 @@ def answers(
     found = {}
     with progress(f"re-tuning for {aim}, methods", len(methods)) as advance:
         for name, method in methods.items():
-            found[name] = _answer(experiment, market, name, method, aim)
+            on_round = functools.partial(advance, 0, note=f"now {name}")
+            found[name] = _answer(experiment, market, name, method, aim, on_round)
             advance()
     return found

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -148,10 +148,16 @@ class Groundwork:
     def _retuning_days(self) -> list[Packed]:
         return self._last_days(_RETUNING_DAYS) if self.days else []
 
-    def retuned(self, method: BoostMethod, aim: str, market: Market | None = None) -> Retuned:
+    def retuned(
+        self,
+        method: BoostMethod,
+        aim: str,
+        market: Market | None = None,
+        on_round: Callable[[], None] = lambda: None,
+    ) -> Retuned:
         """After its advertisers have experimented on the last training days."""
-        days = self._retuning_days
-        return retune(market or self.market, method, days, aim, self.max_declared_budget)
+        days, most = self._retuning_days, self.max_declared_budget
+        return retune(market or self.market, method, days, aim, most, on_round)
 
     @once
     def bench(self) -> Bench:

@@ -9,7 +9,7 @@ slopes that it is sure of. Once few still gain, the square shrinks.
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -121,10 +121,11 @@ class _Advertisers:
         self.levels, self.last_step = self.levels + step, step
         return float(moving.sum() / max((value > 0).sum(), 1))
 
-    def settle(self, width: float) -> tuple[int, float]:
+    def settle(self, width: float, on_round: Callable[[], None]) -> tuple[int, float]:
         """Gives the rounds taken, and the share who were still moving."""
         for rounds in range(1, _MOST_ROUNDS + 1):
             moving = self._take_a_round(width * _SHAPE)
+            on_round()
             if rounds >= _FEWEST_ROUNDS and moving <= FEW:
                 break
         self.levels = (
@@ -139,6 +140,7 @@ def retune(
     days: Sequence[Day | Packed],
     aim: str,
     max_declared_budget: float = HIGHEST_FACTOR,
+    on_round: Callable[[], None] = lambda: None,
 ) -> Retuned:
     """Lets every advertiser adjust what it declares under `method`, starting from the truth.
 
@@ -162,5 +164,5 @@ def retune(
         np.log([[HIGHEST_FACTOR], [max_declared_budget]]),
         np.random.default_rng(int(market.seed)),
     )
-    rounds, moving = zip(*map(advertisers.settle, _WIDTHS), strict=True)
+    rounds, moving = zip(*(advertisers.settle(x, on_round) for x in _WIDTHS), strict=True)
     return Retuned(declaring(market, np.exp(advertisers.levels)), sum(rounds), moving[-1])

@@ -45,12 +45,10 @@ class _Kinds(NamedTuple):
         kinds = rng.choice(len(self.shares), count, p=self.shares)
         lengths, starts = self.lengths[kinds], (self.lengths.cumsum() - self.lengths)[kinds]
         rows = np.arange(lengths.sum()) + np.repeat(starts - (lengths.cumsum() - lengths), lengths)
-        common, apart = own.within * np.sqrt(
-            (1 - _AFFINITY) * np.array([own.together, 1 - own.together])
-        )
-        luck = np.repeat(log_normal(rng, common, count), lengths) * log_normal(
-            rng, apart, len(rows)
-        )
+        shares = (1 - _AFFINITY) * np.array([own.together, 1 - own.together])
+        common, apart = own.within * np.sqrt(shares)
+        luck = np.repeat(log_normal(rng, common, count), lengths)
+        luck = luck * log_normal(rng, apart, len(rows))
         who = self.campaigns[rows]
         p_values = np.minimum(self.p_values[rows] * drift[who] * luck, 1).astype(np.float32)
         floors = self.floors[rows] if own.floor else None

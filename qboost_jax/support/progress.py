@@ -26,7 +26,7 @@ def progress(task: str, total: int, done: int = 0) -> Iterator[Callable[..., Non
             done, now = done + steps, time.perf_counter()
             bar.set_postfix_str(note, refresh=False)
             bar.update(steps)
-            if bar.disable and steps and (done == total or now - shown > _LINE_SECONDS):
+            if bar.disable and ((steps and done == total) or now - shown > _LINE_SECONDS):
                 shown = now
                 _log.info(f"{task}: {done}/{total} in {now - started:.1f} s {note}".rstrip())
 
