@@ -50,7 +50,7 @@ def deviations(
         return accounts(market, day, run_day(moved, method, day))
 
     def payoffs(totals: Accounts) -> np.ndarray:
-        return totals.cpas * totals.conversions - (goal == "profit") * totals.spend
+        return totals.worth - (goal == "profit") * totals.spend
 
     def best(i: int) -> float:
         found = -np.inf

@@ -23,7 +23,7 @@ from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 from qboost_jax.support import files
-from qboost_jax.support.parts import Arrays, Keep, afresh
+from qboost_jax.support.parts import Arrays, Keep, afresh, fingerprint
 from qboost_jax.support.threads import side_by_side
 
 DECLARING = 8  # Advertisers who try other declarations, by default.
@@ -171,7 +171,7 @@ def stress(
             are_plain = [_is_plain(market, x, scorer.day) for x in methods.values()]
         return _Played(np.array(lies), np.array(are_plain), list(map(np.array, columns))).arrays()
 
-    played_with = files.digest((np.bytes_(str([*runs]).encode(errors="replace")), methods))
+    played_with = fingerprint(str([*runs]), methods)
     for number, day in enumerate(days):
         if not number:
             tried = declarations.chosen(day.advertisers, declaring)

@@ -13,8 +13,7 @@ from qboost_jax.experiment.experiment import Experiment
 from qboost_jax.learning import retuning
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.rules import Market
-from qboost_jax.support import files
-from qboost_jax.support.parts import Arrays
+from qboost_jax.support.parts import Arrays, fingerprint
 from qboost_jax.support.progress import progress
 
 _PERCENTILES = (10, 50, 90)
@@ -45,8 +44,8 @@ def _answer(
         arrays = {"factors": found.factors, "rounds": found.rounds, "moving": found.moving}
         return {key: np.asarray(x) for key, x in (arrays | {"further": further}).items()}
 
-    asked = np.bytes_(f"{name} {aim}".encode(errors="replace")), market, method
-    kept = study.keep(f"retuning-{files.digest(asked)}", play)
+    asked = fingerprint(f"{name} {aim}", market, method)
+    kept = study.keep(f"retuning-{asked}", play)
     cpas, budgets = np.percentile(kept["factors"], _PERCENTILES, axis=1).T.tolist()
     report = {
         "aim": aim, "rounds": int(kept["rounds"]), "moving": float(kept["moving"]),

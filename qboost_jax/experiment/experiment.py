@@ -21,6 +21,7 @@ from qboost_jax.experiment.study import Entry, Study
 from qboost_jax.learning import methods
 from qboost_jax.learning.goal import Goal
 from qboost_jax.learning.methods import BASELINES, NO_BOOST
+from qboost_jax.learning.retuning import check_reacts
 from qboost_jax.learning.scenarios import RETUNED, STRESS
 from qboost_jax.market.blocks import Layout
 from qboost_jax.market.populations import check_names, names_in
@@ -146,8 +147,6 @@ def _bidders(settings: Settings, days: split.Days, own: OwnCode) -> tuple[str, B
     name = settings.bidders or ("logged" if has_bids else "cpa")
     if name == "logged" and not has_bids:
         raise InputError("--bidders=logged needs a --log with a bid column")
-    if name == "logged" and settings.retuning:
-        raise InputError("logged bids cannot be re-tuned; --bidders=paced starts from them")
     if "online_lp" in names_in(name) and days.earlier.name == days.evaluation[0].name:
         _log.warning("online_lp plans on period %s, which is also evaluated", days.earlier.name)
     weights = settings.bidder_dir, settings.auctionnet_dir
@@ -197,6 +196,8 @@ def set_up(
     if days.seen:
         _log.warning(cautions.of_seen(days.seen))
     population_name, bidder = _bidders(settings, days, own)
+    if settings.retuning:
+        check_reacts(bidder)
     settings = settings.replace(bidders=population_name)
     study.market, study.days = market_of(settings, bidder), days.train
     config = settings.config(

@@ -4,8 +4,6 @@ import dataclasses
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeAlias
 
-import numpy as np
-
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.errors import InputError
@@ -23,8 +21,7 @@ from qboost_jax.learning.tunable import Tunable
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.rules import Market
 from qboost_jax.serving.policy import Policy
-from qboost_jax.support import files
-from qboost_jax.support.parts import Arrays, Keep, afresh
+from qboost_jax.support.parts import Arrays, Keep, afresh, fingerprint
 from qboost_jax.support.pytrees import Tree
 from qboost_jax.support.settings import Passed, setting
 from qboost_jax.support.threads import Memo
@@ -213,8 +210,7 @@ class Study(Groundwork):
             raise InputError(f"revenue_floor must be a share of at least 0, got {revenue_floor}")
         name, tunable = name_in(self.own, name), self.tunable(name)
         goal = self._goal(name, revenue_floor)
-        if tunable.robust and goal.revenue_floor is None:
-            goal = goal._replace(revenue_floor=methods.ROBUST_FLOOR)
+        goal = methods.with_robust_floor(goal) if tunable.robust else goal
 
         def searched() -> Arrays:
             against = no_boost() if name == self.baseline_name else self.method(self.baseline)
@@ -222,7 +218,7 @@ class Study(Groundwork):
             return search(tunable, bench, against, goal, self.trials).arrays()
 
         def kept() -> Fit:
-            asked = np.bytes_(f"{name} {goal}".encode(errors="replace")), tunable.at_lowest()
-            return Fit.of(tunable.knobs, goal, self.keep(f"fit-{files.digest(asked)}", searched))
+            asked = fingerprint(f"{name} {goal}", tunable.at_lowest())
+            return Fit.of(tunable.knobs, goal, self.keep(f"fit-{asked}", searched))
 
         return self._fits.setdefault(name, Memo()).get(goal, kept)

@@ -61,6 +61,11 @@ _RAMP_STARTS = (
 )
 
 
+def with_robust_floor(goal: Goal) -> Goal:
+    """Unless it has a revenue floor of its own."""
+    return goal._replace(revenue_floor=ROBUST_FLOOR) if goal.revenue_floor is None else goal
+
+
 def _with_reserves(build: Build, unit: float, max_reserve: float) -> Tunable:
     """`unit` is the strength at which the boosts are about as large as a truthful bid."""
     ranges = {

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qboost_jax.bidders.base import Bidder
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.errors import InputError, check_choice
 from qboost_jax.market.accounts import Accounts, accounts, check_finite
@@ -134,6 +135,11 @@ class _Advertisers:
         return rounds, moving
 
 
+def check_reacts(bidder: Bidder) -> None:
+    if bidder.logged:
+        raise InputError("logged bids cannot be re-tuned; --bidders=paced starts from them")
+
+
 def retune(
     market: Market,
     method: BoostMethod,
@@ -150,8 +156,7 @@ def retune(
       max_declared_budget: as a multiple of the true one.
     """
     check_choice("aim", aim, AIMS)
-    if market.bidder.logged:
-        raise InputError("logged bids cannot be re-tuned; --bidders=paced starts from them")
+    check_reacts(market.bidder)
     if not days:
         raise InputError("re-tuning needs earlier days to experiment on; evaluate fewer of them")
     packed = [day if isinstance(day, Packed) else pack(day) for day in days]

@@ -7,7 +7,7 @@ from qboost_jax.evaluation.intervals import ROUNDING
 from qboost_jax.evaluation.stress import Stress
 from qboost_jax.evaluation.summary import Row, gain_of
 from qboost_jax.learning.goal import LIMITS, Goal
-from qboost_jax.learning.methods import ROBUST_FLOOR
+from qboost_jax.learning.methods import with_robust_floor
 from qboost_jax.learning.scenarios import RETUNED, STRESS, Scenario
 from qboost_jax.reports import retuning_views
 from qboost_jax.reports.prose import called, counted, listed, share, span, whole
@@ -16,8 +16,7 @@ from qboost_jax.reports.tables import percent
 
 def goal_of(config: Mapping[str, Any]) -> Goal:
     """What a run's stress test asks for."""
-    goal = Goal.of(config)
-    return goal._replace(revenue_floor=ROBUST_FLOOR) if goal.revenue_floor is None else goal
+    return with_robust_floor(Goal.of(config))
 
 
 def usual_scenario(results: Mapping[str, Any]) -> str:

@@ -8,10 +8,16 @@ import numpy as np
 
 from qboost_jax.errors import InputError
 from qboost_jax.support import files
+from qboost_jax.support.pytrees import Tree
 
 Arrays: TypeAlias = Mapping[str, np.ndarray]
 #: Gives the piece of that name, from a store or else from the function that makes it.
 Keep: TypeAlias = Callable[[str, Callable[[], Arrays]], Arrays]
+
+
+def fingerprint(label: str, *trees: Tree) -> str:
+    """Tells a piece by what it is made from."""
+    return files.digest((np.bytes_(label.encode(errors="replace")), trees))
 
 
 def afresh(name: str, make: Callable[[], Arrays]) -> Arrays:
