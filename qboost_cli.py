@@ -15,6 +15,7 @@ JOBS = {
     "reproduce": "every table and figure of the paper",
     "theory": "check the paper's theorems",
     "train_bidders": "train the learned bidders",
+    "train_family": "train the shipped policy, across the varied markets",
     "benchmark": "measure speed and memory",
     "inspect": "say how a log is understood, and replay its auctions",
     "convert": "convert logs to a compact form",

@@ -32,6 +32,7 @@ from qboost_jax.market.marketplace import MarketplaceDays, marketplace_day
 from qboost_jax.market.rules import Market, make_market
 from qboost_jax.market.varied import VariedDays, varied_day
 from qboost_jax.serving.policy import Policy
+from qboost_jax.serving.shipped import shipped_policy
 from qboost_jax.storage.official_agents import load_official_agent
 from qboost_jax.storage.policies import load_policy, save_policy
 from qboost_jax.storage.populations import make_bidders, stress_markets
@@ -56,8 +57,9 @@ __all__ = [
     "auctionnet_day", "baseline", "compare", "competitive_c", "efficiency_bound", "evaluate",
     "liquid_welfare", "load_official_agent", "load_policy", "make_bidders", "make_market",
     "marketplace_day", "mixture", "optimal_welfare", "project_c_competitive", "project_euclidean",
-    "read_log", "retune", "run_auction", "run_offer", "run_slots", "save_policy", "soft_welfare",
-    "stress", "stress_markets", "summarise", "sweep", "takes_candidates", "varied_day",
+    "read_log", "retune", "run_auction", "run_offer", "run_slots", "save_policy",
+    "shipped_policy", "soft_welfare", "stress", "stress_markets", "summarise", "sweep",
+    "takes_candidates", "varied_day",
 ]  # fmt: skip
 
 

@@ -35,6 +35,11 @@ def keeping_dense(settings: Settings, earlier_config: Mapping[str, Any]) -> Sett
     return settings.replace(layout="dense_if_fits") if predates_lists and not asked else settings
 
 
+def trained_a_ramp(earlier_config: Mapping[str, Any]) -> bool:
+    """Whether a stored run began before format 6, so that its robust networks are `ramp.py`'s."""
+    return bool(earlier_config) and "give_back" not in earlier_config
+
+
 def _took_spent_bids(settings: Settings, earlier_config: Mapping[str, Any]) -> bool:
     """Whether a run of format 1 was on this log, which it read with spent advertisers' zeros."""
     from qboost_jax.logs.reader import Log, open_log

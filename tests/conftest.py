@@ -99,6 +99,19 @@ def few_scenarios(monkeypatch):
     monkeypatch.setattr(stressing, "RETUNED", {})
 
 
+@pytest.fixture(autouse=True, scope="session")
+def fits_without_retuning():
+    """Re-tuning would double the time of every robust fit. `retuned_fits` brings it back."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(scenarios, "FITTED_AIMS", ())
+        yield
+
+
+@pytest.fixture
+def retuned_fits(monkeypatch):
+    monkeypatch.setattr(scenarios, "FITTED_AIMS", retuning.AIMS)
+
+
 @pytest.fixture
 def brief_retuning(monkeypatch):
     monkeypatch.setattr(retuning, "_WIDTHS", (0.16, 0.04))

@@ -9,8 +9,8 @@ import qboost_jax as qb
 from qboost_jax.bidders.best_response import best_response
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.boosts.msvv import msvv
-from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.boosts.signal import Signal
+from qboost_jax.boosts.tariff import TariffKnobs
 from qboost_jax.evaluation.equilibrium import deviations
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import pack
@@ -100,10 +100,10 @@ def test_msvv_gets_one_minus_one_over_e_where_greedy_gets_a_half():
     ticks = [Tick(phase[None]) for phase in phases for _ in range(budget)]
     day = day_of(ticks, [budget] * count, [1] * count)
     market = helpers.market(auction=qb.Auction("first_price"), **MONEY)
-    pure = RampKnobs(strength=100.0, knee=0.0, firm_free=1.0, eased_free=1.0, blend=0.0)
+    pure = TariffKnobs(strength=100.0, knee=0.0, firm_free=1.0, eased_free=1.0, blend=0.0)
     ratios = [
         accounts(market, day, run_day(market, method, day)).welfare / (count * budget)
-        for method in (msvv(pure), NO_BOOST)
+        for method in (msvv(np.float32([0, 1]), pure), NO_BOOST)
     ]
     assert ratios[1] == pytest.approx(0.5)
     assert 1 - 1 / np.e < ratios[0] < 1 - 1 / np.e + 0.5 / count

@@ -19,14 +19,17 @@ from qboost_jax.auction.offers import spelled_out
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.boosts import myerson
 from qboost_jax.boosts.dual import Descent, dual
+from qboost_jax.boosts.dual_robust import dual_robust
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.msvv import msvv
 from qboost_jax.boosts.network import init_network
 from qboost_jax.boosts.qboost import QBoostParams
 from qboost_jax.boosts.qboost_budget import BudgetParams, init_forecaster, qboost_budget
-from qboost_jax.boosts.qboost_robust import qboost_robust
-from qboost_jax.boosts.ramp import RampKnobs
+from qboost_jax.boosts.qboost_robust import RobustParams, qboost_robust
+from qboost_jax.boosts.ramp import RampKnobs, ramp_network
 from qboost_jax.boosts.resolve import Outlook, resolve
+from qboost_jax.boosts.tariff import TariffKnobs
+from qboost_jax.learning.robust_learner import shipped_weights
 from qboost_jax.market import traffic
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import Layout, pack, stream
@@ -90,6 +93,7 @@ def test_both_layouts_sell_what_a_plain_loop_sells(auction, seed, grid):
 def built_in():
     descent = Descent(jnp.linspace(0, 1, 6), 0.1)
     knobs, ramp = Knobs(0.3, 0.2, 0.5), RampKnobs(2.0)
+    tariff = TariffKnobs(2.0, reserve=0.3)
 
     def shaken(weights):
         return jax.tree.map(
@@ -99,11 +103,13 @@ def built_in():
     network, forecaster = (shaken(f(jax.random.key(0))) for f in (init_network, init_forecaster))
     return {name: qb.baseline(name) for name in ("uniform_c", "myerson", "bsp_am")} | {
         "dual": dual(descent, knobs),
-        "msvv": msvv(ramp),
-        "resolve": resolve(descent, Outlook(), qb.Auction(), ramp),
+        "msvv": msvv(descent.profile, tariff),
+        "dual_robust": dual_robust(descent, tariff),
+        "resolve": resolve(descent, Outlook(), qb.Auction(), tariff),
         "qboost": qb.Algorithm1().method(QBoostParams(network, knobs)),
         "qboost_budget": qboost_budget(BudgetParams(forecaster, descent, knobs)),
-        "qboost_robust": qboost_robust(BudgetParams(forecaster, descent, ramp)),
+        "qboost_robust": qboost_robust(RobustParams(shipped_weights(), descent.profile, tariff)),
+        "ramp": ramp_network(BudgetParams(forecaster, descent, ramp)),
     }
 
 

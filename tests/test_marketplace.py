@@ -176,7 +176,7 @@ def test_its_report_stays_small_and_speaks_of_small_campaigns(trained, read_page
 @pytest.mark.slow
 def test_the_whole_preset_gains_with_every_bidder_in_its_market(job, tmp_path, brief_retuning):
     trained = tmp_path / "trained"
-    assert job("train", *PRESET, "--train_days=11", f"--out_dir={trained}").code == 0
+    assert job("train", *PRESET, "--train_days=11", "--trials=12", f"--out_dir={trained}").code == 0
     row = results(trained)["methods"]["qboost_robust"]
     assert row["gain_over"]["no_boost"]["mean"] > 0.02 and row["floor_held"]
     flags = (f"--policy={trained}", "--eval_days=502", "--declaring=1", f"--out_dir={tmp_path}")
@@ -214,7 +214,8 @@ def requests():
 def test_serving_a_list_is_serving_the_whole_market_with_a_mask(name, trained):
     policy = qb.load_policy(trained)
     if name == "qboost_budget":
-        policy = qb.Policy(name, policy.params._replace(knobs=Knobs(1, 0.5)), policy.settings)
+        stored = qb.load_policy(helpers.ROOT / "tests/stored/format-1/qboost_robust")
+        policy = qb.Policy(name, stored.params._replace(knobs=Knobs(1, 0.5)), policy.settings)
     elif name == "qboost":
         study = qb.Study(helpers.market(), helpers.days([0]))
         policy = study.adopt(name, study.begin(name).state.params)

@@ -13,6 +13,7 @@ from helpers import ROOT, results
 import qboost_jax as qb
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.boosts.knobs import Knobs
+from qboost_jax.boosts.qboost_robust import init_planner
 from qboost_jax.boosts.uniform import uniform_tuned
 from qboost_jax.evaluation import declarations
 from qboost_jax.learning import scenarios
@@ -29,7 +30,7 @@ WORLD = {"value_units": "money", "quality_dynamics": "static", "value_noise": 0.
 
 @pytest.fixture(scope="module")
 def policy():
-    """From `train --flagfile=robust`."""
+    """From `train --flagfile=robust` in format 1, so it has the rule of `ramp.py`."""
     return qb.load_policy(STORED)
 
 
@@ -40,17 +41,17 @@ def test_no_learned_bidder_is_trained_or_fitted_on():
 
 
 @pytest.mark.slow
-def test_the_network_beats_rivals_that_get_the_same_fitting(policy, monkeypatch):
-    """An untrained network has dual descent's μ, so it shows what the weights add."""
+def test_the_network_beats_rivals_that_get_the_same_fitting(monkeypatch):
     monkeypatch.setattr(scenarios, "FITTING", {})  # All are fitted in the one market, for speed.
     bidders = qb.make_bidders("paced", helpers.day(0))
     market = helpers.market(bidders, **WORLD, forecast="last_tick")
     study = qb.Study(market, helpers.days(range(8)))
-    study.adopt("qboost_robust", policy.params)
+    params = qb.load_policy(ROOT / "tests/stored/format-6/run").params
+    study.adopt("qboost_robust", params)
     rivals = ("resolve", "dual_robust", "msvv")
     methods = {name: study.method(name) for name in ("qboost_robust", *rivals, "no_boost")}
     untrained = dataclasses.replace(study)
-    untrained.adopt("qboost_robust", study.begin("qboost_robust").state.params)
+    untrained.adopt("qboost_robust", params._replace(weights=init_planner(jax.random.key(0))))
     methods["untrained"] = untrained.method("qboost_robust")
     rows = qb.summarise(qb.evaluate(methods, market, helpers.days(range(501, 521))), 0.95)
     assert all(len(study.fit(name, None).tried) == study.trials for name in rivals)

@@ -1,7 +1,5 @@
 """The one search, for our methods and for a `Tunable`."""
 
-import types
-
 import helpers
 import jax.numpy as jnp
 import numpy as np
@@ -9,12 +7,13 @@ import pytest
 
 import qboost_jax as qb
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.boosts.ramp import RampKnobs
+from qboost_jax.boosts.tariff import TariffKnobs
 from qboost_jax.boosts.uniform import uniform_tuned
 from qboost_jax.learning import scenarios
 from qboost_jax.learning.bench import Shares
 from qboost_jax.learning.goal import Goal
 from qboost_jax.learning.search import search
+from qboost_jax.reports import cautions
 
 RULE = qb.BoostMethod(lambda *_: (), lambda *_: qb.Offer(0.0))
 
@@ -22,7 +21,7 @@ RULE = qb.BoostMethod(lambda *_: (), lambda *_: qb.Offer(0.0))
 class FormulaBench:
     """Gives `formula(knobs, is a trial on few days)` for a method."""
 
-    markets, days = [types.SimpleNamespace(seed=0)] * 13, range(12)
+    days, trial_days, is_exact, seed = range(12), 3, False, 0
 
     def __init__(self, formula):
         self.formula, self.tried = formula, []
@@ -42,8 +41,9 @@ def two_markets(knobs, is_rough):
     return [Shares(welfare, 1.1, 1.1, cost, cost), Shares(welfare, revenue, revenue, 1, 1)]
 
 
-def ramp_search(limits, name="dual_robust"):
-    study, bench = qb.Study(helpers.market(), helpers.days([0])), FormulaBench(two_markets)
+def robust_search(limits, name="dual_robust"):
+    study = qb.Study(helpers.market(), helpers.days([0]), max_cost_rise=limits.max_cost_rise)
+    study.liquid_take, bench = 0.9, FormulaBench(two_markets)
     ours = study.recipe(name).search(study, lambda knobs: RULE.replace(params=knobs))
     return search(ours, bench, None, limits, study.trials), bench
 
@@ -51,17 +51,17 @@ def ramp_search(limits, name="dual_robust"):
 @pytest.mark.core
 @pytest.mark.parametrize(("floor", "free"), [(0.95, 0.25), (0.99, 0.05)])
 def test_it_goes_up_to_the_floor_of_the_worst_market_on_all_days(floor, free):
-    best, bench = ramp_search(Goal(floor))
+    best, bench = robust_search(Goal(floor))
     assert free - 0.03 < best.knobs.firm_free <= free
     assert best.report()["floor_met"] and len(bench.tried) == len(best.tried) == qb.Study.trials
 
 
 @pytest.mark.core
 def test_it_keeps_a_limit_on_costs_and_owns_up_to_an_impossible_floor():
-    cheap, _ = ramp_search(Goal(0.95, 0.02))
+    cheap, _ = robust_search(Goal(0.95, 0.02))
     assert cheap.knobs.soft_floor <= 0.6 and cheap.welfare > 1.05
-    assert not ramp_search(Goal(1.5))[0].report()["floor_met"]
-    _, truthful = ramp_search(Goal(0.95), "qboost_truthful")
+    assert not robust_search(Goal(1.5))[0].report()["floor_met"]
+    _, truthful = robust_search(Goal(0.95), "qboost_truthful")
     assert {knobs.soft_floor for knobs in truthful.tried} == {0}
 
 
@@ -110,7 +110,7 @@ def test_a_robust_tunable_is_fitted_exactly_as_ours(monkeypatch):
     mine = qb.Tunable(ours.build, ours.ranges, ours.starts, robust=True, off=ours.off)
     assert study.fit(mine, None) == study.fit("msvv", None)
     assert len(study.fit(mine, None).results) == 2
-    assert study.method(mine).params == RampKnobs(*study.fit(mine, None).knobs)
+    assert study.method(mine).params.knobs == TariffKnobs(*study.fit(mine, None).knobs)
 
 
 def test_a_tunable_stands_in_a_sweep_and_as_the_baseline():
@@ -159,9 +159,54 @@ def test_a_hopeless_trial_stops_early_and_the_best_is_still_found():
         return [Shares(1.1 - 0.1 * (knobs["a"] - 3) ** 2, 1, 1, 1, 1)]
 
     bench = FormulaBench(None)
-    bench.markets, bench.compare = bench.markets[:1], lambda x, _, last=0: shares(x.params, last)
+    bench.trial_days, bench.is_exact = 40, True
+    bench.compare = lambda x, _, last=0: shares(x.params, last)
     mine = qb.Tunable(
         lambda a: RULE.replace(params={"a": a}), {"a": (0, 4)}, [{"a": 2.5}, {"a": 0}]
     )
     assert search(mine, bench, None, Goal(), 20).knobs.a == pytest.approx(3, abs=0.05)
     assert [last for a, last in played if a == 0] == [3]
+
+
+def tuned(formula, goal, starts=(), trials=24, **ranges):
+    mine = qb.Tunable(
+        lambda **knobs: RULE.replace(params=knobs), ranges, starts, off=dict.fromkeys(ranges, 0)
+    )
+    return search(mine, FormulaBench(lambda knobs, _: formula(**knobs)), None, goal, trials)
+
+
+@pytest.mark.core
+def test_a_knob_that_every_start_leaves_at_its_bound_is_tried_next():
+    starts = [{"a": a, "b": 0} for a in (1, 2, 3)]
+    found = tuned(lambda a, b: [Shares(1 + a + b)], Goal(), starts, trials=4, a=(0, 4), b=(0, 6))
+    assert found.knobs == (3, 1)
+
+
+@pytest.mark.core
+@pytest.mark.parametrize(
+    ("goal", "revenue"),
+    [
+        (Goal(0.95), 1.4),
+        (Goal(0.95, gives_back=0.1), 1.0),
+        (Goal(1.1, gives_back=0.1), 1.1),
+        (Goal(0.95, objective="revenue", gives_back=2), 1.4),
+    ],
+)
+def test_revenue_that_buys_little_welfare_is_given_back(goal, revenue):
+    def shares(price):
+        return [Shares(1.05 + 0.05 * price, price, price)]
+
+    assert tuned(shares, goal, price=(0.6, 1.4)).revenue == pytest.approx(revenue, abs=0.02)
+
+
+@pytest.mark.core
+def test_it_says_how_many_days_would_settle_a_floor_that_only_noise_breaks():
+    def report(revenue, margin):
+        found = tuned(lambda a: [Shares(1.05, revenue, revenue - margin)], Goal(0.95), a=(1, 2))
+        return found.knobs.a, found.report()
+
+    knob, noisy = report(0.9701, 0.06)  # A third of the margin takes nine times the twelve days.
+    assert knob == 0 and noisy["days_needed"] == 107
+    said = cautions.of({"config": {}, "fits": {"mine": noisy}})
+    assert "--fit_days=107" in said[0].text
+    assert "days_needed" not in report(0.94, 0.06)[1] | report(0.97, 0.01)[1]

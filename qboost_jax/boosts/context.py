@@ -11,6 +11,7 @@ from qboost_jax.auction.guarantees import competitive_c
 from qboost_jax.support.pytrees import Node
 
 TINY = 1e-20
+LARGEST_BUDGET = 1e15  # Stands for an unlimited one in arithmetic.
 _RESOLUTION = 1e4  # Float32 cannot tell the spend from a budget this many times the value won.
 
 
@@ -48,6 +49,8 @@ class Context(Node):
     sparsity: Sparsity | None = None
     rank_scale: jax.Array | None = None  # [] the typical rank weight, where bids have one
     varying_slots: bool = struct.field(pytree_node=False, default=False)  # from request to request
+    #: [n] the spend at which each was seen to pause on earlier days, or else its budget
+    pauses: jax.Array | None = None
 
     def in_score(self, money: jax.Array | float) -> jax.Array | float:
         """What a bid of that much typically counts for in the score."""
@@ -73,6 +76,19 @@ class Context(Node):
         return self.replace(
             value_won=self.value_won / factor, last_value_won=self.last_value_won / factor
         )
+
+    def believed(self) -> "Context":
+        """With budgets that end where their campaigns are known to pause."""
+        if self.pauses is None:
+            return self
+        unused = jnp.where(self.pauses < self.budgets, self.budgets - self.pauses, 0)
+        return self.replace(budgets=self.pauses, remaining=self.remaining - unused, pauses=None)
+
+    def paid_of(self, asked: jax.Array) -> jax.Array:
+        """Today's spend over `asked [n]`, among those whose spend can be told; 0 before any."""
+        known = self.budgets < _RESOLUTION * (self.value_won * self.money_per_value)
+        spend = jnp.where(known, self.budgets - self.remaining, 0)
+        return spend.sum() / (jnp.where(known, asked, 0).sum() + TINY)
 
     def share_of_budget(self, amount: jax.Array) -> jax.Array:
         """`share_of` each advertiser's budget."""
@@ -125,11 +141,8 @@ def before_the_day(
 
 
 def _take(last: Context, news: News) -> jax.Array:
-    """Over the advertisers whose spend can be told; 0 before any value is won."""
-    value = news.value_won * last.money_per_value
-    known = last.budgets < _RESOLUTION * value
-    spend = jnp.where(known, last.budgets - news.remaining, 0)
-    return spend.sum() / (jnp.where(known, value, 0).sum() + TINY)
+    now = last.replace(remaining=news.remaining, value_won=news.value_won)
+    return now.paid_of(news.value_won * last.money_per_value)
 
 
 def open_next(last: Context, news: News, eta: jax.Array | float) -> Context:

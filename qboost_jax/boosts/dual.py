@@ -9,11 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.auction.offers import AnyOffer
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, light
-from qboost_jax.boosts.context import TINY
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, Offer, light
+from qboost_jax.boosts.context import LARGEST_BUDGET, TINY
 from qboost_jax.boosts.knobs import Knobs
-from qboost_jax.boosts.ramp import RampKnobs
 
 
 class Descent(NamedTuple):
@@ -50,7 +48,7 @@ def impressions_left(profile: jax.Array, context: Context) -> jax.Array:
 
 def headroom(context: Context) -> jax.Array:
     """Value that each advertiser can still add to liquid welfare; finite for any budget."""
-    return jnp.clip(context.budgets - context.value_won, 0, 1e15)
+    return jnp.clip(context.budgets - context.value_won, 0, LARGEST_BUDGET)
 
 
 def start_pacing(descent: Descent, context: Context) -> Pacing:
@@ -61,7 +59,7 @@ def start_pacing(descent: Descent, context: Context) -> Pacing:
 def descend(descent: Descent, last: Pacing, context: Context) -> Pacing:
     """`μ ← clip(μ − rate × (value won − pace) / (B / ticks), 0, 1)`; 0 without headroom."""
     room = headroom(context)
-    per_tick = jnp.clip(context.budgets, TINY, 1e15) / context.ticks
+    per_tick = jnp.clip(context.budgets, TINY, LARGEST_BUDGET) / context.ticks
     moved = last.multipliers - descent.rate * (context.last_value_won - last.pace) / per_tick
     share = context.impressions / jnp.maximum(impressions_left(descent.profile, context), 1)
     return Pacing(jnp.where(room > 0, jnp.clip(moved, 0, 1), 0), room * share)
@@ -69,7 +67,7 @@ def descend(descent: Descent, last: Pacing, context: Context) -> Pacing:
 
 class DualParams(NamedTuple):
     descent: Descent
-    knobs: Knobs | RampKnobs
+    knobs: Knobs
 
 
 def _init(params: DualParams, context: Context) -> Pacing:
@@ -81,10 +79,10 @@ def _begin_tick(params: DualParams, state: Pacing, context: Context) -> Pacing:
 
 
 @light
-def _step(params: DualParams, state: Pacing, context: Context, lots: Lots) -> AnyOffer:
+def _step(params: DualParams, state: Pacing, context: Context, lots: Lots) -> Offer:
     return params.knobs.budget_aware_offer(lots.of(state.multipliers), context, lots)
 
 
-def dual(descent: Descent, knobs: Knobs | RampKnobs) -> BoostMethod:
-    """`z = strength × (μ v + q)`, with reserves; or the robust rule. Reads no bid."""
+def dual(descent: Descent, knobs: Knobs) -> BoostMethod:
+    """`z = strength × (μ v + q)`, with reserves. Reads no bid."""
     return BoostMethod(_init, _step, DualParams(descent, knobs), begin_tick=_begin_tick)

@@ -6,23 +6,27 @@ and quality are weighed alike.
 """
 
 import math
+from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
-from qboost_jax.auction.offers import RampOffer
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, light, no_state
-from qboost_jax.boosts.context import share_of
-from qboost_jax.boosts.ramp import RampKnobs
+from qboost_jax.boosts.base import BoostMethod, Context, no_state
+from qboost_jax.boosts.tariff import TariffKnobs, under_tariff
+from qboost_jax.boosts.track import Track
 from qboost_jax.support.pytrees import Tree
 
 
-@light
-def _step(knobs: RampKnobs, state: Tree, context: Context, lots: Lots) -> RampOffer:
-    budgets = lots.of(context.budgets)
-    unused = jnp.maximum(share_of(budgets - lots.of(context.value_won), budgets), 0)
-    return knobs.budget_aware_offer(jnp.expm1(-unused) / math.expm1(-1), context, lots)
+class MsvvParams(NamedTuple):
+    profile: jax.Array  # as in `Descent`; only the prices read it
+    knobs: TariffKnobs
 
 
-def msvv(knobs: RampKnobs) -> BoostMethod:
-    """Needs no forecast. Like every method, it learns what was won once a tick."""
-    return BoostMethod(no_state, _step, knobs)
+def _plan(_: MsvvParams, state: Tree, track: Track, context: Context) -> tuple[Tree, jax.Array]:
+    unused = jnp.maximum(context.share_of_budget(context.budgets - context.value_won), 0)
+    return state, jnp.expm1(-unused) / math.expm1(-1)
+
+
+def msvv(profile: jax.Array, knobs: TariffKnobs) -> BoostMethod:
+    """Its μ needs no forecast. Like every method, it learns what was won once a tick."""
+    return under_tariff(no_state, _plan, MsvvParams(profile, knobs))

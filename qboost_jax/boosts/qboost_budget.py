@@ -69,7 +69,7 @@ def init_forecaster(key: jax.Array) -> Tree:
 class BudgetParams(NamedTuple):
     weights: Tree
     descent: Descent
-    knobs: Tree  # `Knobs`, or `RampKnobs` in `qboost_robust`
+    knobs: Tree  # `Knobs`, or `RampKnobs` in a policy of `ramp.py`
 
 
 class BudgetState(NamedTuple):

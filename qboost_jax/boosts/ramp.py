@@ -1,4 +1,4 @@
-"""The robust rule: turns budget multipliers μ into an offer that has no cliff.
+"""`qboost_robust` as formats 1 to 5 store it: `qboost_budget`'s network, under this rule.
 
     score = b + q + strength × (μ v + q) × (free + (1 − free) × min(b / (knee × v), 1))
     price = max(the least bid that would hold the place, min(b, soft_floor × v))
@@ -19,10 +19,14 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.auction.offers import RampOffer
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, light, no_state
-from qboost_jax.support.pytrees import Tree
+from qboost_jax.boosts import qboost_budget
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, light
+from qboost_jax.boosts.qboost_budget import BudgetParams, BudgetState
 
 _EASING_RANGE = 0.08  # Of the take, from a firm rule to a fully eased one.
+#: Winners tend to be those whose value was overrated. Counting their value won as this much less
+#: leaves it to the network to decide when a budget is really full.
+_OVERRATED = 1.15
 
 
 class RampKnobs(NamedTuple):
@@ -63,11 +67,15 @@ class RampKnobs(NamedTuple):
         )
 
 
+def _begin_tick(params: BudgetParams, state: BudgetState, context: Context) -> BudgetState:
+    return qboost_budget.begin_tick(params, state, context.discounted(_OVERRATED))
+
+
 @light
-def _pay_the_bid(params: Tree, state: Tree, context: Context, lots: Lots) -> RampOffer:
-    return RampOffer(0.0, soft_floors=jnp.inf)
+def _step(params: BudgetParams, state: BudgetState, context: Context, lots: Lots) -> RampOffer:
+    return params.knobs.budget_aware_offer(lots.of(state.plan.multipliers), context, lots)
 
 
-def first_price() -> BoostMethod:
-    """No boost, and winners pay their bids, whatever the market's format."""
-    return BoostMethod(no_state, _pay_the_bid)
+def ramp_network(params: BudgetParams) -> BoostMethod:
+    """Reads no bid. It does read what each advertiser has spent."""
+    return BoostMethod(qboost_budget.init, _step, params, begin_tick=_begin_tick)

@@ -14,12 +14,12 @@ from flax import struct
 
 from qboost_jax.auction.balance import balance
 from qboost_jax.auction.formats import Auction
-from qboost_jax.auction.offers import RampOffer
 from qboost_jax.boosts import dual
-from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, takes_candidates
+from qboost_jax.boosts.base import BoostMethod, Cleared, Context, takes_candidates
 from qboost_jax.boosts.context import TINY
-from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.boosts.sample import Sample, empty_sample, record
+from qboost_jax.boosts.tariff import Books, TariffKnobs, under_tariff
+from qboost_jax.boosts.track import Track
 from qboost_jax.support.pytrees import Node
 
 _SAMPLE_SIZE, _DRAWS = 256, 512
@@ -42,8 +42,12 @@ class Outlook(NamedTuple):
 class ResolveParams(Node):
     descent: dual.Descent  # for its traffic profile, and its μ before any traffic
     outlook: Outlook
-    knobs: RampKnobs
+    knobs: TariffKnobs
     auction: Auction = struct.field(pytree_node=False)
+
+    @property
+    def profile(self) -> jax.Array:
+        return self.descent.profile
 
 
 class ResolveState(NamedTuple):
@@ -75,7 +79,9 @@ def _rest_of_day(params: ResolveParams, sample: Sample, context: Context) -> Sam
     return drawn._replace(values=per_conversion * p_values[row, column])
 
 
-def _begin_tick(params: ResolveParams, state: ResolveState, context: Context) -> ResolveState:
+def _plan(
+    params: ResolveParams, state: ResolveState, track: Track, context: Context
+) -> tuple[ResolveState, jax.Array]:
     left = jnp.maximum(dual.impressions_left(params.descent.profile, context), 1)
     overrated = params.outlook.overrated
     headroom = dual.headroom(context.discounted(overrated))
@@ -92,25 +98,20 @@ def _begin_tick(params: ResolveParams, state: ResolveState, context: Context) ->
         sample.advertisers,
     )
     multipliers = jnp.where(sample.present.any(), solved, state.multipliers)
-    return ResolveState(multipliers, sample if lists else jax.tree.map(jnp.zeros_like, sample))
+    kept = sample if lists else jax.tree.map(jnp.zeros_like, sample)
+    return ResolveState(multipliers, kept), multipliers
 
 
 @takes_candidates
-def _step(params: ResolveParams, state: ResolveState, context: Context, lots: Lots) -> RampOffer:
-    return params.knobs.budget_aware_offer(lots.of(state.multipliers), context, lots)
-
-
-@takes_candidates
-def _observe(
-    _: ResolveParams, state: ResolveState, context: Context, cleared: Cleared
-) -> ResolveState:
+def _observe(_: ResolveParams, books: Books, context: Context, cleared: Cleared) -> Books:
+    state: ResolveState = books.planner
     offset = (context.impressions_before % state.sample.values.shape[1]).astype(jnp.int32)
-    return state._replace(sample=record(state.sample, cleared, offset))
+    return books._replace(planner=state._replace(sample=record(state.sample, cleared, offset)))
 
 
 def resolve(
-    descent: dual.Descent, outlook: Outlook, auction: Auction, knobs: RampKnobs
+    descent: dual.Descent, outlook: Outlook, auction: Auction, knobs: TariffKnobs
 ) -> BoostMethod:
     """Reads earlier impressions' values and quality, and no bid."""
     params = ResolveParams(descent, outlook, knobs, auction)
-    return BoostMethod(_init, _step, params, _begin_tick, _observe)
+    return under_tariff(_init, _plan, params).replace(observe=_observe)

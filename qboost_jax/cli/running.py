@@ -20,6 +20,7 @@ def run(job: str, settings: Settings) -> None:
     fields = (*Stress._fields, "verdicts") if job == "stress" else ("methods",)
     with output(job, settings, experiment.config) as folder:
         if (results := folder.finished(*fields)) is None:
+            experiment.resume_in(folder.saved)
             results = runner.run(experiment, again, folder).results
             for kind, text in cautions.of(results | {"seen_days": ()}):  # Those were said first.
                 _log.info("%s: %s", kind, text)

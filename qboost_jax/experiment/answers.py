@@ -42,7 +42,8 @@ def _answer(
         most = study.max_declared_budget
         further = [declarations.payoffs(found.market, method, x, tried, most) for x in packed]
         arrays = {"factors": found.factors, "rounds": found.rounds, "moving": found.moving}
-        return {key: np.asarray(x) for key, x in (arrays | {"further": further}).items()}
+        arrays |= {"further": further, "seen_pausing": found.seen_pausing}
+        return {key: np.asarray(x) for key, x in arrays.items()}
 
     asked = fingerprint(f"{name} {aim}", market, method)
     kept = study.keep(f"retuning-{asked}", play)
@@ -54,7 +55,7 @@ def _answer(
     if tried:
         names = [who.names[i] for i in tried]
         report["further_gain"] = declarations.further_gain(kept["further"], names, aim)
-    return Answer(retuning.declaring(market, kept["factors"]), report)
+    return Answer(retuning.declaring(market, kept["factors"], kept.get("seen_pausing")), report)
 
 
 def answers(

@@ -16,6 +16,7 @@ from qboost_jax.evaluation.parties import BESIDE_REVENUE
 from qboost_jax.evaluation.stress import Stress
 from qboost_jax.evaluation.summary import REACTING, Row, baseline_of, gain_of
 from qboost_jax.learning.goal import Goal
+from qboost_jax.learning.learner import LossNames
 from qboost_jax.reports import (
     advertisers,
     findings,
@@ -75,7 +76,7 @@ class Comparison:
         results: dict[str, Any],
         figures: Mapping[str, Figures],
         names: Sequence[str],
-        training: tuple[str, np.ndarray] | None,
+        training: tuple[str, np.ndarray, LossNames] | None,
         policies: dict[str, Policy],
         call: str,
     ) -> None:

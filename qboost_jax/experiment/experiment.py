@@ -20,6 +20,7 @@ from qboost_jax.experiment.settings import LOGS
 from qboost_jax.experiment.study import Entry, Study
 from qboost_jax.learning import methods
 from qboost_jax.learning.goal import Goal
+from qboost_jax.learning.groundwork import usual_counts
 from qboost_jax.learning.methods import BASELINES, NO_BOOST
 from qboost_jax.learning.retuning import check_reacts
 from qboost_jax.learning.scenarios import RETUNED, STRESS
@@ -27,6 +28,7 @@ from qboost_jax.market.blocks import Layout
 from qboost_jax.market.populations import check_names, names_in
 from qboost_jax.market.rules import market_of
 from qboost_jax.reports import cautions
+from qboost_jax.serving import shipped
 from qboost_jax.serving.policy import Policy
 from qboost_jax.storage import run_folder
 from qboost_jax.storage.policies import load_policy
@@ -66,6 +68,11 @@ class Experiment:
         named = {key: self.settings.stored(key) for key in sources if key in self.settings}
         seen = {"seen_days": self.days.seen} if self.days.seen else {}
         return {"config": self.config | named, **self.days.of_log, **seen}
+
+    def resume_in(self, folder: Path) -> None:
+        """Lets the study go on with the kind of network that the folder's run began."""
+        if self.settings.get("policy") is None:
+            self.study.with_ramp = compat.trained_a_ramp(run_folder.stored_config(folder))
 
 
 def bidder_digest(settings: Settings, bidders: Tree) -> str | None:
@@ -109,9 +116,25 @@ def _lineup(
     return list(dict.fromkeys(compared)), [x for x in dict.fromkeys(stressed) if x != baseline]
 
 
+def _is_shipped(settings: Settings) -> bool:
+    """A folder of that name comes first."""
+    return settings.get("policy") == shipped.NAME and not Path(shipped.NAME).exists()
+
+
+def _adopt(study: Study, policy: Policy, job: str, settings: Settings) -> None:
+    """Its knobs are fitted again if the run asks for another goal."""
+    its_goal = Goal.of(policy.settings)._asdict()
+    changed = any(settings[x] != its_goal[x] for x in its_goal.keys() & settings.given.keys())
+    refits = job != "stress" and (changed or settings.frontier_floors)
+    study.own[policy.name] = (policy.algorithm or policy.name) if refits else policy
+    study.lend(policy)
+
+
 def _policy(settings: Settings, own: OwnCode) -> Policy | None:
     if isinstance(given := settings.get("policy"), Policy | None):
         return given
+    if _is_shipped(settings):
+        return shipped.shipped_policy()
     return load_policy(given, own.methods.get(settings.method))
 
 
@@ -178,11 +201,7 @@ def set_up(
         baseline_floor=settings.revenue_floor, own=dict(own.methods),
     )  # fmt: skip
     if policy:
-        its_goal = Goal.of(policy.settings)._asdict()
-        changed = any(settings[x] != its_goal[x] for x in its_goal.keys() & settings.given.keys())
-        refits = job != "stress" and (changed or settings.frontier_floors)
-        study.own[policy.name] = (policy.algorithm or policy.name) if refits else policy
-        study.lend(policy)
+        _adopt(study, policy, job, settings)
     compared, stressed = _lineup(job, settings, study, policy, own)
     names = list(dict.fromkeys((*compared, *stressed, settings.baseline)))
     policies = [x for x in (policy, *own.methods.values()) if isinstance(x, Policy)]
@@ -191,6 +210,9 @@ def set_up(
             _log.warning("the policy %s was trained in %s units", each.name, units)
 
     days = _split(settings, study, names, policies)
+    if _is_shipped(settings):
+        policy = shipped.shipped_policy(usual_counts(days.train or [days.earlier]))
+        _adopt(study, policy, job, settings)
     split.check_squash(asked, days.log)
     settings = split.ruled(settings, days.log) if days.log else settings
     if days.seen:

@@ -24,6 +24,7 @@ from qboost_jax.experiment.own_code import as_file_name
 from qboost_jax.experiment.stressing import run_stress
 from qboost_jax.learning.algorithm1 import Algorithm1
 from qboost_jax.learning.goal import Goal
+from qboost_jax.learning.learner import LossNames
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import Run
@@ -194,12 +195,13 @@ def run(experiment: Experiment, command: str, folder: Folder | None = None) -> C
                 study.prepare_fit(first)
 
         with meanwhile(beside_training):
-            training = first, _train(experiment, first, folder).losses
+            loss_names = getattr(study.learner(first), "loss_names", LossNames())
+            training = first, _train(experiment, first, folder).losses, loss_names
             _prepare(experiment, [name for name in names if name not in others])
             if folder:
                 keep_policy(_policy(experiment, first), folder.path / "policy")
         study.packer = None
-        results |= _regret(experiment, *training)
+        results |= _regret(experiment, *training[:2])
     else:
         _prepare(experiment, names)
 

@@ -55,7 +55,9 @@ WEIGHTS = (
     _incidental("auctionnet_dir", None, "An AuctionNet checkout, to use its official agents."),
     _incidental("bidder_dir", None, "An output folder of train_bidders, to use its weights."),
 )
-POLICY = _incidental("policy", None, "A trained policy, or the folder of its run.", objects=True)
+POLICY = _incidental(
+    "policy", None, "A trained policy, the folder of its run, or `shipped`.", objects=True
+)
 METHOD = Setting("method", "qboost", "The network to train: ours, or your FILE.py:NAME.")
 REVENUE_FLOOR = Setting(
     "revenue_floor", None, "Share of the baseline's revenue that fitted methods must keep.", FLOOR,

@@ -9,12 +9,13 @@ from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.errors import InputError
 from qboost_jax.learning import methods, scenarios, training
 from qboost_jax.learning.algorithm1 import Algorithm1
-from qboost_jax.learning.budget_learner import BudgetLearner, RobustLearner
+from qboost_jax.learning.budget_learner import BudgetLearner, RampLearner
 from qboost_jax.learning.fit import Fit
 from qboost_jax.learning.goal import Goal
-from qboost_jax.learning.groundwork import Groundwork
+from qboost_jax.learning.groundwork import Groundwork, Trainable
 from qboost_jax.learning.learner import Learner
 from qboost_jax.learning.methods import NO_BOOST, Recipe
+from qboost_jax.learning.robust_learner import RobustLearner
 from qboost_jax.learning.search import search
 from qboost_jax.learning.training import Progress
 from qboost_jax.learning.tunable import Tunable
@@ -30,10 +31,10 @@ from qboost_jax.support.threads import Memo
 Entry: TypeAlias = str | BoostMethod | Policy | Tunable | Algorithm1
 
 
-def recipe_of(entry: Entry) -> Recipe:
+def recipe_of(entry: Entry, with_ramp: bool = False) -> Recipe:
     match entry:
         case str():
-            return methods.named(entry)
+            return methods.named(entry, with_ramp)
         case Algorithm1():
             return methods.of_algorithm(entry)
         case Tunable():
@@ -69,6 +70,7 @@ class Study(Groundwork):
       baseline_floor: a baseline that has knobs is fitted to this floor, against no boost.
       own: what further names stand for.
       keep: stores each finished fit, for the same run to resume from.
+      with_ramp: `qboost_robust` is as formats 1 to 5 had it, for a stored run or policy.
     """
 
     baseline: Entry = setting(
@@ -78,6 +80,7 @@ class Study(Groundwork):
     baseline_floor: float | None = None
     own: dict[str, Entry] = dataclasses.field(default_factory=dict)
     keep: Keep = afresh
+    with_ramp: bool = False
     policies: dict[str, Policy] = dataclasses.field(default_factory=dict, init=False)
     _networks: Memo[Tree] = dataclasses.field(default_factory=Memo, init=False)
     _fits: dict[str, Memo[Fit]] = dataclasses.field(default_factory=dict, init=False)
@@ -87,20 +90,25 @@ class Study(Groundwork):
         return name_in(self.own, self.baseline, "baseline")
 
     def recipe(self, name: Entry) -> Recipe:
-        return recipe_of(self.own.get(name, name) if isinstance(name, str) else name)
+        return recipe_of(
+            self.own.get(name, name) if isinstance(name, str) else name, self.with_ramp
+        )
 
-    def _trainable(self, name: Entry) -> Algorithm1 | BudgetLearner:
+    def _trainable(self, name: Entry) -> Trainable:
         return methods.trainable_of(self.recipe(name), name if isinstance(name, str) else "it")
 
     def _network(self, name: Entry) -> tuple:
         return self._trainable(name), self.recipe(name).uses_quality
+
+    def _is_robust(self, name: Entry) -> bool:
+        return isinstance(self._trainable(name), RobustLearner | RampLearner)
 
     def shares_network(self, name: Entry, other: Entry) -> bool:
         return bool(self.recipe(name).trainable) and self._network(name) == self._network(other)
 
     def other_markets(self, name: Entry) -> list[Market]:
         """Those that `name` is trained in besides the study's own."""
-        if not isinstance(self._trainable(name), RobustLearner):
+        if not self._is_robust(name):
             return []
         return [market for key, market in self.variants.items() if key in scenarios.TRAINING]
 
@@ -111,6 +119,8 @@ class Study(Groundwork):
         """What `training.begin` needs to start `name`."""
         trainable, uses_quality = self._network(name)
         schedule = self.schedule_for(trainable)
+        if isinstance(trainable, RobustLearner):
+            return schedule, self.profile, uses_quality
         return schedule, self.descent if isinstance(trainable, BudgetLearner) else (), uses_quality
 
     def begin(self, name: Entry) -> Progress:
@@ -157,7 +167,8 @@ class Study(Groundwork):
 
     def lend(self, policy: Policy) -> None:
         """Lets methods with the network of a stored policy take its weights, and not train."""
-        recipe = recipe_of(policy.algorithm or policy.name)
+        self.with_ramp = policy.has_ramp
+        recipe = recipe_of(policy.algorithm or policy.name, self.with_ramp)
         self._networks.known[recipe.trainable, recipe.uses_quality] = policy.params
 
     def needs_training(self, name: Entry) -> bool:
@@ -197,7 +208,7 @@ class Study(Groundwork):
 
     def prepare_fit(self, name: Entry) -> None:
         """Plays the baseline's side of a robust fit, which need not wait for `name`'s network."""
-        if isinstance(self._trainable(name), RobustLearner):
+        if self._is_robust(name):
             self.robust_bench.play(self.method(self.baseline))
 
     def tunable(self, name: Entry) -> Tunable:
@@ -210,11 +221,12 @@ class Study(Groundwork):
             raise InputError(f"revenue_floor must be a share of at least 0, got {revenue_floor}")
         name, tunable = name_in(self.own, name), self.tunable(name)
         goal = self._goal(name, revenue_floor)
-        goal = methods.with_robust_floor(goal) if tunable.robust else goal
+        if tunable.robust:
+            goal = methods.with_robust_floor(goal)._replace(gives_back=self.give_back)
 
         def searched() -> Arrays:
             against = no_boost() if name == self.baseline_name else self.method(self.baseline)
-            bench = self.robust_bench if tunable.robust else self.bench
+            bench = self.bench_for(tunable.at_start()) if tunable.robust else self.bench
             return search(tunable, bench, against, goal, self.trials).arrays()
 
         def kept() -> Fit:

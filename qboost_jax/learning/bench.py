@@ -4,6 +4,7 @@ Simulation, unlike a gradient, sees how bidders and budgets react to a boost or 
 """
 
 import itertools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -19,6 +20,9 @@ from qboost_jax.support import files, pytrees
 from qboost_jax.support.threads import side_by_side
 
 _TINY = 1e-30
+_PLAYS, FEWEST_DAYS = 40, 3  # A trial plays about that many days over all its markets.
+#: Stands for the standard error where one day gives none.
+_ONE_DAY_ERROR = 0.01
 
 
 class Totals(NamedTuple):
@@ -61,17 +65,18 @@ def _share(own: np.ndarray, base: np.ndarray) -> tuple[float, float]:
     ratio = own.sum() / base.sum()
     share = float(ratio if size > 0 else 2 - ratio)  # A log's quality may be negative.
     if len(base) < 2:
-        return share, 0.0
+        return share, _ONE_DAY_ERROR
     return share, float(np.std(own - ratio * base, ddof=1) / abs(size) * (2 / len(base)) ** 0.5)
 
 
-def _shares(own: Totals, base: Totals, caution: float, discount: float) -> Shares:
+def shares_of(own: Totals, base: Totals, caution: float, discount: float = 0.0) -> Shares:
     if np.array_equal(own, base):
         return Shares()
     found = {"welfare": float(own.welfare.sum() / max(base.welfare.sum(), _TINY))}
     for stake in ("revenue", "value", "quality"):
         share, margin = _share(getattr(own, stake), getattr(base, stake))
         found |= {stake: share, f"safe_{stake}": share - caution * margin}
+    found["revenue"] -= discount
     found["safe_revenue"] -= discount
     costs = [t.revenue.sum() / max(t.conversions.sum(), _TINY) for t in (own, base)]
     cost = float(costs[0] / costs[1]) if costs[1] else 1.0
@@ -83,7 +88,7 @@ class Bench:
     """Some markets, the study's own first, and training days to play in each.
 
     `caution` is the margin for unseen days, in standard errors. `discounts` are further shares of
-    revenue not to count on, by market.
+    revenue not to count on, by market. `effort` scales the days of a trial, where a play is dear.
     """
 
     def __init__(
@@ -92,9 +97,14 @@ class Bench:
         days: Sequence[Packed],
         caution: float = 1,
         discounts: Sequence[float] = (),
+        effort: float = 1.0,
     ) -> None:
         self.markets, self.days, self.caution = markets, days, caution
         self.discounts = discounts or [0.0] * len(markets)
+        self.trial_days = math.ceil(effort * max(_PLAYS // len(markets), FEWEST_DAYS))
+        #: Whether a trial gives what a check on all days would.
+        self.is_exact = len(days) <= self.trial_days
+        self.seed = int(markets[0].seed)
         self._played: dict[tuple, tuple] = {}  # By market, day and method.
 
     def _play(self, methods: Sequence[BoostMethod], last: int) -> list[list[Totals]]:
@@ -126,4 +136,4 @@ class Bench:
     def compare(self, method: BoostMethod, baseline: BoostMethod, last: int = 0) -> list[Shares]:
         """Likewise."""
         both = zip(*self._play([method, baseline], last), self.discounts, strict=True)
-        return [_shares(own, base, self.caution, discount) for own, base, discount in both]
+        return [shares_of(own, base, self.caution, discount) for own, base, discount in both]

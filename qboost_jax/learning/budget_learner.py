@@ -1,4 +1,4 @@
-"""Trains the network of `qboost_budget` and `qboost_robust` from hindsight.
+"""Trains the network of `qboost_budget` from hindsight.
 
 A training day is played with the current weights and recorded. Afterwards the teacher gives each
 tick's hindsight multipliers μ*, and the network takes one update per tick on two losses: the
@@ -18,7 +18,7 @@ from qboost_jax.auction.formats import Auction
 from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.auction.welfare import best_welfare, hard_exposure, soft_exposure
 from qboost_jax.bidders.base import Today
-from qboost_jax.boosts import qboost_budget, qboost_robust
+from qboost_jax.boosts import qboost_budget
 from qboost_jax.boosts.base import (
     BoostMethod,
     Cleared,
@@ -32,9 +32,9 @@ from qboost_jax.boosts.context import TINY
 from qboost_jax.boosts.dual import Descent, headroom
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.qboost_budget import FEATURES, BudgetParams, BudgetState, Plan, forecast
-from qboost_jax.boosts.ramp import RampKnobs
+from qboost_jax.boosts.ramp import RampKnobs, ramp_network
 from qboost_jax.boosts.sample import Sample, empty_sample, record
-from qboost_jax.learning.learner import DayLoss, Schedule, TrainState, at_rate, descend
+from qboost_jax.learning.learner import ADAM, DayLoss, Schedule, TrainState, at_rate, descend
 from qboost_jax.learning.teacher import rest_of_day_multipliers
 from qboost_jax.market.blocks import Terms
 from qboost_jax.market.rules import Market
@@ -48,7 +48,6 @@ _REPLAY_BATCH = 16
 _TEACHER_WEIGHT = 20.0
 _TAU_FACTOR = 4.0  # The boosts here are far steeper than a bid from the start.
 _ROBUST_STEEPNESS = 16.0  # As steep as those boosts start.
-_OPTIMISER = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
 
 
 class Lesson(NamedTuple):
@@ -59,7 +58,7 @@ class Lesson(NamedTuple):
 
 
 def learn(state: TrainState, gradient: Tree) -> TrainState:
-    return descend(at_rate(_OPTIMISER, state.schedule.rate(state.update)), state, gradient)
+    return descend(at_rate(ADAM, state.schedule.rate(state.update)), state, gradient)
 
 
 def remember(state: TrainState, day: Tree, batch: int, key: jax.Array) -> tuple[Tree, jax.Array]:
@@ -173,7 +172,7 @@ class BudgetLearner:
         params = self.first_params(jax.random.key(market.seed_for("weights")), prior)
         rows = max(_REPLAY_ROWS // advertisers, ticks)
         memory = Lesson(jnp.zeros((rows, advertisers, FEATURES)), jnp.zeros((rows, advertisers)))
-        optimiser, seed = _OPTIMISER.init(params.weights), market.seed_for("learning")
+        optimiser, seed = ADAM.init(params.weights), market.seed_for("learning")
         return TrainState(params, optimiser, jnp.int32(0), seed, schedule, jnp.bool(True), memory)
 
     def explorer(self, market: Market, state: TrainState, terms: Terms) -> BoostMethod:
@@ -217,8 +216,11 @@ class BudgetLearner:
 
 
 @dataclasses.dataclass(frozen=True)
-class RobustLearner(BudgetLearner):
-    """Its surrogate leaves the bids out: with them, the network would learn to repay shading."""
+class RampLearner(BudgetLearner):
+    """Of `qboost_robust` in formats 1 to 5, whose checkpoints it carries on.
+
+    Its surrogate leaves the bids out: with them, the network would learn to repay shading.
+    """
 
     def first_knobs(self) -> Tree:
         return RampKnobs()
@@ -236,4 +238,4 @@ class RobustLearner(BudgetLearner):
         return headroom(context.replace(value_won=before)) * totals[0] / totals[1]
 
     def method(self, params: BudgetParams) -> BoostMethod:
-        return qboost_robust.qboost_robust(params)
+        return ramp_network(params)

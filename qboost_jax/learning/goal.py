@@ -1,5 +1,6 @@
 """What fitting is asked for: an objective and its limits, each against the baseline."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -8,6 +9,8 @@ from qboost_jax.learning.bench import Shares
 
 OBJECTIVES = ("welfare", "revenue", "quality", "value")
 _TIE_WEIGHT = 0.001
+#: Small, because the worst market is often just the one with the least to gain.
+_WORST_WEIGHT = 0.25
 
 
 class Limit(NamedTuple):
@@ -59,13 +62,17 @@ LIMITS = {
 
 
 class Goal(NamedTuple):
-    """The settings of those names. None is no limit."""
+    """The settings of those names. None is no limit.
+
+    `gives_back` is the merit that a method loses for revenue that no floor asks of it.
+    """
 
     revenue_floor: float | None = None
     max_cost_rise: float | None = None
     value_floor: float | None = None
     quality_floor: float | None = None
     objective: str = OBJECTIVES[0]
+    gives_back: float = 0.0
 
     @classmethod
     def of(cls, settings: Mapping[str, Any]) -> "Goal":
@@ -80,7 +87,7 @@ class Goal(NamedTuple):
     @property
     def trades_quality(self) -> bool:
         """Whether it may want quality to count for more or less than welfare has it."""
-        return self._replace(revenue_floor=None, max_cost_rise=None) != Goal()
+        return self._replace(revenue_floor=None, max_cost_rise=None, gives_back=0) != Goal()
 
     def slacks(self, shares: Shares) -> list[float]:
         """By how much each of `LIMITS` is kept, up to 1."""
@@ -90,12 +97,27 @@ class Goal(NamedTuple):
             for name, limit in LIMITS.items()
         ]
 
+    def noise_factor(self, results: list[Shares]) -> float:
+        """How many times the days would shrink every margin to what its limit leaves.
+
+        It is infinite if a limit is broken even without its margin.
+        """
+        factor = 1.0
+        for (name, bound), shares in itertools.product(self.limits.items(), results):
+            limit = LIMITS[name]
+            safe, plain = (limit.slack(bound, limit.share_in(shares, x)) for x in (True, False))
+            if safe < 0:
+                factor = max(factor, (1 - safe / plain) ** 2 if plain > 0 else math.inf)
+        return factor
+
     def reached(self, results: list[Shares]) -> float:
-        """The objective, halfway between the mean market and the worst."""
+        """The objective, in the mean market, moved a little towards the worst."""
         each = [getattr(shares, self.objective) for shares in results]
-        return (sum(each) / len(each) + min(each)) / 2
+        return (1 - _WORST_WEIGHT) * sum(each) / len(each) + _WORST_WEIGHT * min(each)
 
     def merit(self, results: list[Shares]) -> float:
         """Among near-ties, more welfare wins, or more revenue if welfare is the objective."""
         second = min(x.revenue if self.objective == "welfare" else x.welfare for x in results)
-        return self.reached(results) + _TIE_WEIGHT * min(second, 2)
+        excess = max(results[0].revenue - max(self.revenue_floor or 0, 1), 0)
+        given_up = self.gives_back * excess * (self.objective != "revenue")
+        return self.reached(results) + _TIE_WEIGHT * min(second, 2) - given_up

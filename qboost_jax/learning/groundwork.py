@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,33 +14,43 @@ from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.qboost import PROJECTIONS
-from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.boosts.resolve import Outlook, resolve
+from qboost_jax.boosts.tariff import TariffKnobs
 from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.errors import InputError
 from qboost_jax.learning import scenarios, training
 from qboost_jax.learning.algorithm1 import OPTIMISERS, Algorithm1
-from qboost_jax.learning.bench import Bench
+from qboost_jax.learning.bench import FEWEST_DAYS, Bench
 from qboost_jax.learning.budget_learner import BudgetLearner
 from qboost_jax.learning.goal import OBJECTIVES, Goal
 from qboost_jax.learning.learner import Learner, Schedule
 from qboost_jax.learning.online import OnlineLearner
-from qboost_jax.learning.retuning import AIMS, HIGHEST_FACTOR, Retuned, retune
-from qboost_jax.learning.search import trial_days
+from qboost_jax.learning.retuning import AIMS, HIGHEST_FACTOR, Retuned, brief, retune
+from qboost_jax.learning.retuning_bench import RetuningBench
+from qboost_jax.learning.robust_learner import RobustLearner
 from qboost_jax.learning.wide_learner import WideLearner
+from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, pack
+from qboost_jax.market.cells import to_host
+from qboost_jax.market.day import settle_day
 from qboost_jax.market.populations import deal
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
+from qboost_jax.support import files
 from qboost_jax.support.settings import POSITIVE, Passed, between, fields_from, rule, setting
-from qboost_jax.support.threads import once
+from qboost_jax.support.threads import Memo, once
 from qboost_jax.theory.ogd import ogd_step_size, ogd_temperature
+
+Trainable: TypeAlias = Algorithm1 | BudgetLearner | RobustLearner
 
 _PROFILE_DAYS = 100
 _FIT_DAYS, _RETUNING_DAYS = 16, 32
 _HELD_ENTRIES = 150_000_000
 #: The margin in many markets, in standard errors: over 1, since several limits bind at once.
 _CAUTION = 1.5
+#: About as long as the dearest day that gets a full trial takes to play, in dense entries.
+_CHEAP_PLAY = 4_000_000
+_LISTED_ENTRY, _PLANNED_TICK = 6, 30  # As many dense entries each; the second is an advertiser's.
 _DESCENTS = tuple(itertools.product((0.004, 0.008, 0.016, 0.032), (0.7, 0.85, 1.0)))
 #: With candidate lists budgets are smaller and wins rarer, so the best can lie further out.
 _WIDE_DESCENTS = tuple(itertools.product((0.008, 0.016, 0.032, 0.064), (0.4, 0.55, 0.7, 0.85, 1.0)))
@@ -48,10 +60,18 @@ _fitting = functools.partial(setting, passed_on=Passed.TO_STRESS)
 FLOOR = rule(lambda floor: 0 <= floor <= 2, "a share between 0 and 2, such as 0.95")
 
 
-def traffic_profile(days: Iterable[Day]) -> np.ndarray:
-    """The share of impressions gone by at each tick boundary, over `days`."""
-    counts = np.sum([day.counts for day in days], axis=0)
+def profile_of(counts: np.ndarray) -> np.ndarray:
+    """The share of impressions gone by at each tick boundary."""
     return (np.append(0, counts.cumsum()) / counts.sum()).astype(np.float32)
+
+
+def usual_counts(days: Sequence[Day]) -> np.ndarray:
+    """The impressions in each tick, over the first of the `days`."""
+    return np.sum([day.counts for day in days[:_PROFILE_DAYS]], axis=0)
+
+
+def traffic_profile(days: Sequence[Day]) -> np.ndarray:
+    return profile_of(usual_counts(days))
 
 
 @dataclasses.dataclass
@@ -110,19 +130,28 @@ class Groundwork:
         HIGHEST_FACTOR, "In re-tuning, as a multiple of the true one; 1 if budgets are prepaid.",
         between(1, 100),
     )  # fmt: skip
+    pause_memory: bool = _fitting(
+        True, "In re-tuning, methods are told where campaigns have paused with money left."
+    )
+    give_back: float = _fitting(
+        0.1, "Share of the objective that a robust fit gives up to take 100% less revenue, while "
+        "it takes more than the baseline.", between(0, 10),
+    )  # fmt: skip
 
     def __post_init__(self) -> None:
         fields_from(Groundwork, vars(self))
 
-    def learner_for(self, trainable: Algorithm1 | BudgetLearner) -> Learner:
+    def learner_for(self, trainable: Trainable) -> Learner:
         if isinstance(trainable, BudgetLearner):
             return WideLearner(trainable) if self.days and self.days[0].candidates else trainable
+        if isinstance(trainable, RobustLearner):
+            return trainable
         algorithm = trainable.under(vars(self))
         if algorithm.scales.literal:
             return OnlineLearner(algorithm)
         return OnlineLearner(algorithm, self.gradient_impressions, self.schedule == "theorem")
 
-    def schedule_for(self, trainable: Algorithm1 | BudgetLearner) -> Schedule:
+    def schedule_for(self, trainable: Trainable) -> Schedule:
         """One update for each tick of the days."""
         if not self.days:
             raise InputError("training needs at least one day")
@@ -131,7 +160,7 @@ class Groundwork:
         tau = float(ogd_temperature(updates))
         if isinstance(trainable, Algorithm1) and trainable.scales.literal:
             return Schedule(updates, self.learning_rate, *[self.literal_tau or tau] * 2)
-        if isinstance(trainable, BudgetLearner) or self.schedule == "cosine":
+        if not isinstance(trainable, Algorithm1) or self.schedule == "cosine":
             return Schedule(updates, self.learning_rate, self.tau_start, self.tau_end)
         if self.boost_cap is None:
             raise InputError("--schedule=theorem needs --boost_cap: its step is set by a diameter")
@@ -157,7 +186,7 @@ class Groundwork:
     ) -> Retuned:
         """After its advertisers have experimented on the last training days."""
         days, most = self._retuning_days, self.max_declared_budget
-        return retune(market or self.market, method, days, aim, most, on_round)
+        return retune(market or self.market, method, days, aim, most, on_round, self.pause_memory)
 
     @once
     def bench(self) -> Bench:
@@ -178,7 +207,60 @@ class Groundwork:
     def robust_bench(self) -> Bench:
         days, variants = self.bench.days, self.variants
         discounts = [0.0, *(scenarios.DISCOUNTS.get(key, 0.0) for key in variants)]
-        return Bench([self.market, *variants.values()], days, _CAUTION, discounts)
+        # With the truth spelled out, they share their programs with re-tuned markets.
+        others = [x.declaring(len(days[0].terms.cpas)) for x in variants.values()]
+        return Bench([self.market, *others], days, _CAUTION, discounts, self._effort)
+
+    @property
+    def _effort(self) -> float:
+        """Under 1 in a large market, whose days are dear to play but less noisy."""
+        day = self.bench.days[0].day
+        cost = day.entries * (_LISTED_ENTRY if day.candidates else 1)
+        cost += _PLANNED_TICK * len(day.counts) * len(day.advertisers.names)
+        return min(_CHEAP_PLAY / cost, 1)
+
+    @once
+    def _answers(self) -> Memo[Bench]:
+        return Memo()
+
+    def _answered(self, method: BoostMethod) -> Bench:
+        def after(aim: str) -> Market:
+            market, most = self.variants[scenarios.FITTED_RETUNED], self.max_declared_budget
+            options = {"pause_memory": self.pause_memory, "patience": brief(self._effort)}
+            return retune(market, method, self.bench.days, aim, most, **options).market  # type: ignore[arg-type]
+
+        return self._answers.get(
+            (jax.tree.structure(method), files.digest(method)),
+            lambda: Bench(list(map(after, scenarios.FITTED_AIMS)), self.bench.days),
+        )
+
+    def bench_for(self, first: BoostMethod) -> Bench | RetuningBench:
+        """That of a robust method's search, which starts with `first`."""
+        if scenarios.FITTED_RETUNED not in self.variants or not scenarios.FITTED_AIMS:
+            return self.robust_bench
+        return RetuningBench(self.robust_bench, self._answered, first)
+
+    @once
+    def liquid_take(self) -> float:
+        """Revenue with no boost, over the value won within budgets; 1 if there is none."""
+        market, paid, won = self.variants.get(scenarios.FITTED_RETUNED, self.market), 0.0, 0.0
+        for day in self.bench.days[-FEWEST_DAYS:]:
+            played = market.declaring(len(day.terms.cpas))
+            totals = accounts(market, day, settle_day(played, no_boost(), day))
+            paid, won = paid + totals.revenue, won + np.minimum(totals.worth, totals.budgets).sum()
+        return float(paid / won) if won else 1.0
+
+    @once
+    def mean_candidates(self) -> float:
+        """In a request of the last training day, in either layout."""
+        day = self.bench.days[-1]
+        listed = sum(float(to_host(block.summaries.present).sum()) for block in day.blocks)
+        return listed / max(int(day.day.counts.sum()), 1)
+
+    @once
+    def profile(self) -> jax.Array:
+        """Of the training days' traffic."""
+        return jnp.asarray(traffic_profile(self.days))
 
     @property
     def bid_unit(self) -> float:
@@ -191,10 +273,9 @@ class Groundwork:
     def descent(self) -> Descent:
         """The step size and starting multiplier with which `dual` gives the most welfare."""
         grid = _WIDE_DESCENTS if self.bench.days[0].day.candidates else _DESCENTS
-        profile = jnp.asarray(traffic_profile(self.days[:_PROFILE_DAYS]))
         knobs = Knobs(strength=32 * self.bid_unit)
         return max(
-            (Descent(profile, *each) for each in grid),
+            (Descent(self.profile, *each) for each in grid),
             key=lambda descent: self.bench.play(dual(descent, knobs))[0].welfare.sum(),
         )
 
@@ -204,8 +285,8 @@ class Groundwork:
         bench = self.robust_bench
 
         def welfare(outlook: Outlook) -> float:
-            method = resolve(self.descent, outlook, self.market.auction, RampKnobs())
-            return Goal().reached(bench.compare(method, no_boost(), trial_days(bench)))
+            method = resolve(self.descent, outlook, self.market.auction, TariffKnobs())
+            return Goal().reached(bench.compare(method, no_boost(), bench.trial_days))
 
         has_horizon = self.days[0].candidates is None
         horizon, _ = max(map(Outlook, _HORIZONS), key=welfare) if has_horizon else Outlook()

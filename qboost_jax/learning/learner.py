@@ -12,6 +12,9 @@ from qboost_jax.market.rules import Market
 from qboost_jax.market.tick import DayState
 from qboost_jax.support.pytrees import Node, Tree
 
+#: The direction of a step, for `at_rate`.
+ADAM = optax.chain(optax.clip_by_global_norm(1.0), optax.scale_by_adam())
+
 
 class Schedule(NamedTuple):
     """Settings of one training run; all traced.
@@ -50,10 +53,18 @@ class TrainState(Node):
 
 
 class DayLoss(NamedTuple):
-    """Shortfalls from each impression's best advertiser, as shares, over a training day."""
+    """Two shares, over a training day: what training lowers, and what that stands in for."""
 
-    loss: jax.Array  # of the soft-max surrogate, which is what training lowers
-    gap: jax.Array  # of the hard allocation
+    loss: jax.Array
+    gap: jax.Array
+
+
+class LossNames(NamedTuple):
+    """What a `DayLoss` holds; by default, shortfalls from each impression's best advertiser."""
+
+    loss: str = "soft-max loss"
+    gap: str = "hard allocation"
+    unit: str = "welfare lost, % of the best"
 
 
 class Learner(Protocol):

@@ -4,9 +4,10 @@ A built-in name that ends in `_v` is the value-only variant.
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,20 +16,24 @@ from qboost_jax.boosts import uniform
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.bsp_am import bsp_am
 from qboost_jax.boosts.dual import dual
+from qboost_jax.boosts.dual_robust import dual_robust
+from qboost_jax.boosts.first_price import first_price
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.boosts.msvv import msvv
 from qboost_jax.boosts.myerson import myerson
 from qboost_jax.boosts.qboost import Scales
-from qboost_jax.boosts.ramp import RampKnobs, first_price
 from qboost_jax.boosts.reserves import Reserves, tuned_reserve
 from qboost_jax.boosts.resolve import resolve
 from qboost_jax.boosts.signal import Signal, signal
+from qboost_jax.boosts.tariff import TariffKnobs
 from qboost_jax.errors import InputError
 from qboost_jax.learning.algorithm1 import Algorithm1
-from qboost_jax.learning.budget_learner import BudgetLearner, RobustLearner
+from qboost_jax.learning.budget_learner import BudgetLearner, RampLearner
 from qboost_jax.learning.goal import Goal
-from qboost_jax.learning.groundwork import Groundwork
+from qboost_jax.learning.groundwork import Groundwork, Trainable
 from qboost_jax.learning.quality_weight import with_quality_weight
+from qboost_jax.learning.robust_knobs import STRENGTH, STRENGTH_OFFSET, Build, ramp, tariff
+from qboost_jax.learning.robust_learner import RobustLearner
 from qboost_jax.learning.tunable import Range, Tunable
 
 NO_BOOST = "no_boost"
@@ -37,28 +42,9 @@ BASELINES = (NO_BOOST, "uniform", "uniform_c")
 #: Of a robust method that is given none. Its rule would go flat, and shading bidders stop paying.
 ROBUST_FLOOR = 0.95
 
-#: Makes a method from its knobs, as a `Knobs` or `RampKnobs`.
-Build: TypeAlias = Callable[[Any], BoostMethod]
-
 _NETWORK_UNIT = 1 / 32  # A trained network's boosts are some tens of times a bid.
-_OFFSET = 0.2  # Strength is searched on a log scale, shifted so that it reaches 0.
-_STRONGEST = 512.0
 _STRENGTHS, _RESERVES = (0.5, 4.0, 32.0, 256.0), ((0, 0), (0.5, 1), (0.9, 0), (1, 1))
 _CURVE = (1 / 32, 1 / 8, 0.25, 0.5, 2.0, 8.0, 128.0)
-_RAMP_RANGES = {
-    "strength": Range(0, _STRONGEST, 0.6, _OFFSET), "knee": Range(0.5, 4, 0.12),
-    "soft_floor": Range(0, 4, 0.15), "firm_free": Range(0, 1, 0.07), "eased_free": Range(0, 1, 0.2),
-    "firm_below": Range(0.4, 1.2, 0.03), "blend": Range(0, 1, 0.08),
-}  # fmt: skip
-#: The second suits a μ with no allowance for errors. The rest are ever gentler, and cheaper.
-_RAMP_STARTS = (
-    RampKnobs(),
-    RampKnobs(firm_free=0.08, blend=0.32),
-    RampKnobs(4.0, 1.3, 0.7, 0.0, 0.2, blend=0.2),
-    RampKnobs(2.0, 1.5, 1.15, 0.0, 0.2),
-    RampKnobs(0.5, 1.2, 0.6, 0.0, 0.3, blend=0.2),
-    RampKnobs(0.15, 1.2, 0.5, 0.0, 0.3, blend=0.1),
-)
 
 
 def with_robust_floor(goal: Goal) -> Goal:
@@ -69,7 +55,7 @@ def with_robust_floor(goal: Goal) -> Goal:
 def _with_reserves(build: Build, unit: float, max_reserve: float) -> Tunable:
     """`unit` is the strength at which the boosts are about as large as a truthful bid."""
     ranges = {
-        "strength": Range(0, _STRONGEST * unit, 1, _OFFSET * unit),
+        "strength": STRENGTH._replace(high=STRENGTH.high * unit, offset=STRENGTH_OFFSET * unit),
         "reserve": Range(0, max_reserve, 0.2),
         "blend": Range(0, float(max_reserve > 0), 0.5),
     }
@@ -99,7 +85,7 @@ def _reserves(work: Groundwork, build: Build) -> Tunable:
 def _signal(work: Groundwork, build: Build) -> Tunable:
     ranges = {
         "reserve": Range(0, work.max_reserve, 0.15),
-        "boost": Range(0, _STRONGEST, 1, _OFFSET),
+        "boost": STRENGTH,
         "with_quality": Range(0, 1, 0.5),
     }
     theirs = [Signal(x, boost) for x in (0.3, 0.6, 0.9) for boost in (x, x / (1 - x))]
@@ -120,30 +106,15 @@ def _of_network(work: Groundwork, build: Build) -> Tunable:
     return _with_reserves(build, _NETWORK_UNIT, work.max_reserve)
 
 
-def _ramp(
-    work: Groundwork, build: Build, stand_in: Build | None = None, **ranges: Range
-) -> Tunable:
-    return Tunable(
-        lambda **knobs: build(RampKnobs(**knobs)),
-        _RAMP_RANGES | ranges,
-        [start._asdict() for start in _RAMP_STARTS],
-        robust=True,
-        off=RampKnobs(strength=0.0, soft_floor=0.0)._asdict(),
-        stand_in=stand_in and (lambda **knobs: stand_in(RampKnobs(**knobs))),
-    )
+def _resolving(work: Groundwork, build: Build) -> Tunable:
+    """With candidate lists planning takes far longer than the auctions, so `dual` stands in."""
 
+    def stand_in(**knobs: float) -> BoostMethod:
+        own = TariffKnobs(**knobs)
+        return dual_robust(work.descent, own).replace(uses_quality=build(own).uses_quality)
 
-def _planned_ramp(work: Groundwork, build: Build, **ranges: Range) -> Tunable:
-    """With very many advertisers planning takes longer than the auctions, so `dual` stands in."""
-
-    def stand_in(knobs: RampKnobs) -> BoostMethod:
-        return dual(work.descent, knobs).replace(uses_quality=build(knobs).uses_quality)
-
-    return _ramp(work, build, stand_in if work.bench.days[0].day.candidates else None, **ranges)
-
-
-def _truthful_ramp(work: Groundwork, build: Build) -> Tunable:
-    return _planned_ramp(work, build, soft_floor=Range(0, 0))
+    has_lists = work.bench.days[0].day.candidates
+    return dataclasses.replace(tariff(work, build), stand_in=stand_in if has_lists else None)
 
 
 class Recipe(NamedTuple):
@@ -160,7 +131,7 @@ class Recipe(NamedTuple):
     """
 
     fixed: Callable[[], BoostMethod] | None = None
-    trainable: Algorithm1 | BudgetLearner | None = None
+    trainable: Trainable | None = None
     build: Callable[[Groundwork, Any], BoostMethod] | None = None
     search: Callable[[Groundwork, Build], Tunable] | None = None
     only_for_goals: bool = False
@@ -196,6 +167,14 @@ def _literal(projection: str) -> Recipe:
     return of_algorithm(Algorithm1(None, None, "sgd", projection, scales=Scales(literal=True)))
 
 
+def _robust(learner: Trainable, search: Callable) -> dict[str, Recipe]:
+    truthful = functools.partial(search, truthful=True)
+    return {
+        "qboost_robust": Recipe(trainable=learner, search=search),
+        "qboost_truthful": Recipe(trainable=learner, search=truthful),
+    }
+
+
 RECIPES = {
     NO_BOOST: Recipe(uniform.no_boost, reads_eta=False),
     "uniform": Recipe(uniform.uniform, reads_eta=False),
@@ -208,32 +187,33 @@ RECIPES = {
     "signal_robust": _fitted(lambda work, knobs: signal(knobs), _robust_signal),
     "uniform_tuned": _fitted(lambda work, knobs: uniform.uniform_tuned(knobs), _plain),
     "dual": _fitted(lambda work, knobs: dual(work.descent, knobs), _plain),
-    "dual_robust": _fitted(lambda work, knobs: dual(work.descent, knobs), _ramp),
-    "msvv": _fitted(lambda work, knobs: msvv(knobs), _ramp),
+    "dual_robust": _fitted(lambda work, knobs: dual_robust(work.descent, knobs), tariff),
+    "msvv": _fitted(lambda work, knobs: msvv(work.profile, knobs), tariff),
     "resolve": _fitted(
         lambda work, knobs: resolve(work.descent, work.outlook, work.market.auction, knobs),
-        _planned_ramp,
+        _resolving,
     ),
     "qboost": of_algorithm(Algorithm1()),
     "qboost_no_c": of_algorithm(Algorithm1(projection="none")),
     "qboost_literal": _literal("algorithm2"),
     "qboost_literal_no_c": _literal("none"),
     "qboost_budget": Recipe(trainable=BudgetLearner(), search=_of_network),
-    "qboost_robust": Recipe(trainable=RobustLearner(), search=_planned_ramp),
-    "qboost_truthful": Recipe(trainable=RobustLearner(), search=_truthful_ramp),
+    **_robust(RobustLearner(), tariff),
 }
+_WITH_RAMP = RECIPES | _robust(RampLearner(), ramp)
 
 
-def named(name: str) -> Recipe:
-    """Refuses an unknown method."""
+def named(name: str, with_ramp: bool = False) -> Recipe:
+    """Refuses an unknown method. `with_ramp` gives the robust ones as formats 1 to 5 had them."""
     if (base := name.removesuffix("_v")) not in RECIPES:
         raise InputError(
             f"unknown method {name!r}; choose from {', '.join(RECIPES)}, each with or without _v"
         )
-    return RECIPES[base]._replace(name=name, uses_quality=base == name)
+    recipe = (_WITH_RAMP if with_ramp else RECIPES)[base]
+    return recipe._replace(name=name, uses_quality=base == name)
 
 
-def trainable_of(recipe: Recipe, name: str) -> Algorithm1 | BudgetLearner:
+def trainable_of(recipe: Recipe, name: str) -> Trainable:
     """Refuses a method without a network."""
     if recipe.trainable is None:
         ours = ", ".join(key for key, each in RECIPES.items() if each.trainable)

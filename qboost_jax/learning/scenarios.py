@@ -61,6 +61,8 @@ TRAINING = _of_bidders("cpa", "paced", "pid", "online_lp", "erratic") | _ERRORS
 TRAINING["assorted"] = Scenario("pid,erratic,online_lp,paced,cpa")
 #: What they are fitted on: those, and the bidders who replay a day to answer the rule.
 FITTING = TRAINING | _of_bidders("best_response", "shading")
+#: Fitting also lets this one's advertisers re-tune, for each of these aims.
+FITTED_RETUNED, FITTED_AIMS = "paced", AIMS
 #: Revenue that fitting does not count on. `shading` bidders stop a little short of their best
 #: response, and the rest of the way costs the platform about this share.
 DISCOUNTS = {"shading": 0.01}

@@ -1,7 +1,8 @@
 """The one search for any method's knobs: the best objective within the limits, by simulation.
 
-It tries the starts. Then it fits a smooth model of merit and of each limit's slack through all
-trials so far, and tries what the model likes best near the leader, ever nearer.
+It tries the starts, and a step along any knob that they say nothing of. Then it fits a smooth
+model of merit and of each limit's slack through all trials so far, and tries what the model likes
+best near the leader, ever nearer.
 
 Where a trial on all days of all markets would be dear, it plays the last few days, and is corrected
 by an *anchor*: knobs that were also checked on all days. Only checked knobs are ever chosen.
@@ -17,26 +18,23 @@ import numpy as np
 from qboost_jax.boosts.base import BoostMethod
 from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.errors import InputError
-from qboost_jax.learning.bench import Bench, Shares
+from qboost_jax.learning.bench import FEWEST_DAYS, Bench, Shares
 from qboost_jax.learning.fit import Fit
 from qboost_jax.learning.goal import Goal
+from qboost_jax.learning.retuning_bench import RetuningBench
 from qboost_jax.learning.tunable import Tunable
 
 _log = logging.getLogger(__name__)
 
 Knobs: TypeAlias = Any  # A named tuple.
-_PLAYS, _FEWEST_DAYS = 40, 3  # A trial plays about that many days over all its markets.
-_CHECKS = 4
+AnyBench: TypeAlias = Bench | RetuningBench
+_SLACKS = (0, 0.002, 0.006, 0.015, 0.04)  # To ask for, after more and more failed checks.
+_STAGES = 3  # Each begins with a check of the leader, which becomes the anchor.
 _HOPELESS = 0.01  # Of merit.
-_WIDER = 0.002  # More slack to ask for after each failed check.
 _RADII = (3.0, 0.2)  # In steps: how far from the leader the first and the last trial look.
 _CANDIDATES = 2000
 _APART = 0.1  # Candidates nearer to a trial than this share of the radius are dropped.
 _PENALTY, _AIM = 10.0, 0.001  # Merit given up per unit of slack that the model has under the aim.
-
-
-def trial_days(bench: Bench) -> int:
-    return max(_PLAYS // len(bench.markets), _FEWEST_DAYS)
 
 
 def _most_promising(places: np.ndarray, fits: Sequence[Fit], candidates: np.ndarray) -> np.ndarray:
@@ -52,9 +50,11 @@ def _most_promising(places: np.ndarray, fits: Sequence[Fit], candidates: np.ndar
 
 
 class _Search:
-    def __init__(self, tunable: Tunable, bench: Bench, baseline: BoostMethod, goal: Goal) -> None:
+    def __init__(
+        self, tunable: Tunable, bench: AnyBench, baseline: BoostMethod, goal: Goal
+    ) -> None:
         self.tunable, self.bench, self.baseline, self.goal = tunable, bench, baseline, goal
-        self.is_exact = len(bench.days) <= trial_days(bench) and tunable.stand_in is None
+        self.is_exact = bench.is_exact and tunable.stand_in is None
         self.low, self.high = np.array([[*map(x.place, x[:2])] for x in tunable.ranges.values()]).T
         self.tried: dict[Knobs, list[Shares]] = {}
         self.checked: dict[Knobs, Fit] = {}
@@ -66,7 +66,7 @@ class _Search:
 
     def place(self, knobs: Mapping[str, float]) -> list[float]:
         ranges = self.tunable.ranges.items()
-        return [x.place(min(max(knobs[name], x.low), x.high)) for name, x in ranges]
+        return [x.place(x.within(knobs[name])) for name, x in ranges]
 
     def starts(self, trials: int) -> list[Knobs]:
         places: Iterable = list(map(self.place, self.tunable.starts))
@@ -89,17 +89,17 @@ class _Search:
 
     def hopeless(self, knobs: Knobs) -> list[Shares] | None:
         """A guess from a few days, if those put it far behind a leader within the limits."""
-        if not (self.tried and self.is_exact and len(self.bench.days) > 2 * _FEWEST_DAYS):
+        if not (self.tried and self.is_exact and len(self.bench.days) > 2 * FEWEST_DAYS):
             return None
         leader = max((Fit(*trial, self.goal) for trial in self.tried.items()), key=Fit.rank)
         if not leader.slacks.min() >= 0:
             return None
-        glimpses = (self.play(x, _FEWEST_DAYS) for x in (leader.knobs, knobs))
+        glimpses = (self.play(x, FEWEST_DAYS) for x in (leader.knobs, knobs))
         guess = [*map(Shares.moved, leader.results, *glimpses)]
         return guess if self.goal.merit(guess) < leader.merit - _HOPELESS else None
 
     def add_trial(self, knobs: Knobs) -> None:
-        self.tried[knobs] = self.hopeless(knobs) or self.play(knobs, trial_days(self.bench))
+        self.tried[knobs] = self.hopeless(knobs) or self.play(knobs, self.bench.trial_days)
 
     def check(self, knobs: Knobs) -> Fit:
         if knobs not in self.checked:
@@ -117,21 +117,38 @@ class _Search:
     def next_trial(self, fits: list[Fit], radius: float, rng: np.random.Generator) -> Knobs:
         places = np.array([self.place(fit.knobs._asdict()) for fit in fits])
         leader = self.place(max(fits, key=Fit.rank).knobs._asdict())
-        moves = rng.normal(0, radius / len(leader) ** 0.5, (_CANDIDATES, len(leader)))
+        free = max(np.sum(self.low < self.high), 1)
+        moves = rng.normal(0, radius / free**0.5, (_CANDIDATES, len(leader)))
         near = np.clip(leader + moves, self.low, self.high)
         gaps = np.linalg.norm(near[:, None] - places, axis=2).min(axis=1)
         fresh = near[gaps >= min(_APART * radius, gaps.max())]
         return self.at(_most_promising(places, fits, fresh))
 
+    def probes(self, leader: Knobs) -> list[Knobs]:
+        """A step along each knob that the model could not learn of, or that is at its bound."""
+        start = np.array(self.place(leader._asdict()))
+        spread = np.ptp([self.place(knobs._asdict()) for knobs in self.tried], axis=0)
+        unknown = (spread == 0) | (start <= self.low) | (start >= self.high)
+        steps = np.diag(np.where(start - self.low < self.high - start, 1, -1))[unknown]
+        probes = (self.at(np.clip(start + step, self.low, self.high)) for step in steps)
+        return [knobs for knobs in probes if knobs not in self.tried]
+
+    def leader(self, anchor: Knobs, slack: float = 0.0) -> Knobs:
+        return max(self.estimates(anchor), key=lambda fit: fit.rank(slack)).knobs
+
     def best(self, trials: int) -> Fit:
         for knobs in self.starts(trials):
             self.add_trial(knobs)
-        anchor = max(self.estimates(next(iter(self.tried))), key=Fit.rank).knobs
-        rng = np.random.default_rng(int(self.bench.markets[0].seed))
-        for radius in np.geomspace(*_RADII, trials - len(self.tried)):
-            self.add_trial(self.next_trial(self.estimates(anchor), radius, rng))
-        for misses in range(_CHECKS):
-            anchor = max(self.estimates(anchor), key=lambda fit: fit.rank(misses * _WIDER)).knobs
+        anchor = self.leader(next(iter(self.tried)))
+        for knobs in self.probes(anchor)[: trials - len(self.tried)]:
+            self.add_trial(knobs)
+        rng = np.random.default_rng(self.bench.seed)
+        for radii in np.array_split(np.geomspace(*_RADII, trials - len(self.tried)), _STAGES):
+            anchor = self.leader(anchor)
+            for radius in radii:
+                self.add_trial(self.next_trial(self.estimates(anchor), radius, rng))
+        for slack in _SLACKS:
+            anchor = self.leader(anchor, slack)
             if self.check(anchor).slacks.min() >= 0 or self.is_exact:
                 break
         fits, tried = list(self.checked.values()), tuple(self.estimates(anchor))
@@ -139,10 +156,12 @@ class _Search:
             plain = no_boost().replace(uses_quality=self.tunable.method(off).uses_quality)
             results = self.bench.compare(plain, self.baseline)
             fits.insert(0, Fit(self.tunable.knobs(**off), results, self.goal))
-        return max(fits, key=Fit.rank)._replace(tried=tried)
+        return max(fits, key=Fit.rank)._replace(tried=tried, days=len(self.bench.days))
 
 
-def search(tunable: Tunable, bench: Bench, baseline: BoostMethod, goal: Goal, trials: int) -> Fit:
+def search(
+    tunable: Tunable, bench: AnyBench, baseline: BoostMethod, goal: Goal, trials: int
+) -> Fit:
     """The most merit within the limits in every market; failing that, the nearest to them."""
     if len({jax.tree.structure(tunable.at_lowest()) for _ in range(2)}) > 1:
         _log.warning(

@@ -38,7 +38,10 @@ class Range(NamedTuple):
         # Few digits suffice, so that a knob is stored and shown as it was tried.
         digits = 4 - math.floor(math.log10(min(self.high - self.low, abs(found)) or 1))
         found = round(found, digits) if abs(found) > 1e-12 * (self.high - self.low) else 0
-        return float(min(max(found, self.low), self.high))
+        return self.within(found)
+
+    def within(self, value: float) -> float:
+        return float(min(max(value, self.low), self.high))
 
     def _scaled(self, value: float) -> float:
         return value if self.offset is None else math.log(value + self.offset)
@@ -102,6 +105,13 @@ class Tunable:
 
     def at_lowest(self) -> BoostMethod:
         return self.method({name: each.low for name, each in self.ranges.items()})
+
+    def at_start(self) -> BoostMethod:
+        """With the first of the `starts`, within the ranges; or else in the middle of those."""
+        ranges = self.ranges.items()
+        middle = {name: x.value((x.place(x.low) + x.place(x.high)) / 2) for name, x in ranges}
+        start = self.starts[0] if self.starts else middle
+        return self.method({name: x.value(x.place(x.within(start[name]))) for name, x in ranges})
 
     @functools.cached_property
     def knobs(self) -> Any:  # noqa: ANN401

@@ -1,4 +1,4 @@
-"""Trains the network of `qboost_budget` and `qboost_robust` where requests list their candidates.
+"""Trains the network of `qboost_budget` where requests list their candidates.
 
 A sample of impressions says nothing about most of very many advertisers, so this learner samples
 advertisers instead, and follows each through all of its impressions. One advertiser hardly moves

@@ -69,6 +69,7 @@ class Declared(NamedTuple):
     cpas: Any  # [n]
     budgets: Any  # [n]
     stop_at_truth: Any = np.False_  # each pauses its campaign once its true budget is spent
+    seen_pausing: Any = None  # [n] the platform has seen it do so, and knows that budget
 
 
 class Market(Node):
@@ -130,7 +131,7 @@ class Market(Node):
     def declaring(self, advertisers: int) -> "Market":
         """With the truth spelled out, if nothing is declared: one program then plays any lie."""
         ones = np.ones(advertisers, np.float32)
-        return self.replace(declared=self.declared or Declared(ones, ones))
+        return self.replace(declared=self.declared or Declared(ones, ones, seen_pausing=ones < 0))
 
     def conditions(self, columns: RuleColumns) -> Conditions:
         """For a panel, from these rules and from its log's."""

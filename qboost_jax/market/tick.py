@@ -88,6 +88,8 @@ def start_day(market: Market, method: BoostMethod, terms: Terms) -> DayState:
         terms.budgets, terms.cpas, len(terms.counts), market.money_units, sparsity,
         market.rank_scale(terms.log_weights), terms.most_slots is not None,
     )  # fmt: skip
+    if market.declared is not None and (seen := market.declared.seen_pausing) is not None:
+        context = context.replace(pauses=jnp.where(seen, terms.spendable, terms.budgets))
     state = DayState(
         live=Live(
             spent=Total(zeros, zeros),

@@ -46,6 +46,12 @@ def _missed(name: str, fit: Row) -> Iterator[str]:
 def _of_fits(fits: Mapping[str, Row]) -> Iterator[str]:
     for name, fit in fits.items():
         yield from _missed(name, fit)
+        if days := fit.get("days_needed"):
+            yield (
+                f"better settings of {name} kept the limits on average, but not with the margin "
+                f"for noise. About {days:,} days would settle it: give --fit_days={days}, and at "
+                "least as many training days"
+            )
         if fit.get("strength") == fit.get("soft_floor") == 0 and fit.get(KNOB, 1) == 1:
             yield f"{name} gives no boost, as none that was tried helped within the limits"
         if (

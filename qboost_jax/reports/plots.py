@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from qboost_jax.evaluation.summary import Row, baseline_of, gain_of
+from qboost_jax.learning.learner import LossNames
 from qboost_jax.learning.methods import NO_BOOST
 from qboost_jax.reports.prose import called
 from qboost_jax.support import files
@@ -85,11 +86,11 @@ def running_mean(by_day: np.ndarray) -> tuple[np.ndarray, np.ndarray, int]:
     return np.arange(len(means)) + (window + 1) / 2, means, window
 
 
-def loss(method: str, losses: np.ndarray) -> Figure:
-    """`losses` is `[days, 2]`: the surrogate's shortfall and the hard allocation's."""
+def loss(method: str, losses: np.ndarray, names: LossNames) -> Figure:
+    """`losses` is `[days, 2]`."""
     figure, (axes,) = panels(1, 1)
     days = np.arange(1, len(losses) + 1)
-    lines = {"soft-max loss": style(method)["color"], "hard allocation": "#888888"}
+    lines = {names.loss: style(method)["color"], names.gap: "#888888"}
     for curve, (name, colour), line in zip(100 * losses.T, lines.items(), ("-", "--"), strict=True):
         axes.plot(days, curve, ".", color=colour, ms=3, alpha=0.5)
         *smooth, window = running_mean(curve)
@@ -102,7 +103,7 @@ def loss(method: str, losses: np.ndarray) -> Figure:
     axes.set(
         title=f"Training {label(method)}",
         xlabel="training day",
-        ylabel="welfare lost, % of the best",
+        ylabel=names.unit,
     )
     axes.legend()
     return figure

@@ -52,7 +52,7 @@ PICTURES = {
         "Through the day",
         "A line over 100% is ahead of the optimum for now, which saves budgets for later.",
     ),
-    "loss": ("Training", "What the network falls short of the best allocation, by training day."),
+    "loss": ("Training", "How far the network falls short, by training day."),
     "regret": (
         "Regret",
         "The same shortfall, summed. No boosts could have done better by more than this.",

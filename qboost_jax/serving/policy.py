@@ -13,6 +13,7 @@ from jax.typing import ArrayLike
 from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.boosts.base import BoostMethod, Lots
 from qboost_jax.boosts.context import Context, News, Sparsity, before_the_day, open_next
+from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.errors import InputError
 from qboost_jax.learning import methods
 from qboost_jax.learning.algorithm1 import Algorithm1
@@ -47,9 +48,10 @@ class Policy:
     @property
     def method(self) -> BoostMethod:
         """For `evaluate` and `run_day`."""
-        recipe = (
-            methods.of_algorithm(self.algorithm) if self.algorithm else methods.named(self.name)
-        )
+        if self.algorithm:
+            recipe = methods.of_algorithm(self.algorithm)
+        else:
+            recipe = methods.named(self.name, self.has_ramp)
         trainable = methods.trainable_of(recipe, self.name)
         trainable = (
             trainable.under(self.settings) if isinstance(trainable, Algorithm1) else trainable
@@ -57,6 +59,11 @@ class Policy:
         return trainable.method(as_arrays(self.params)).replace(
             uses_quality=recipe.uses_quality, quality_weight=self.quality_weight
         )
+
+    @property
+    def has_ramp(self) -> bool:
+        """Whether it is a robust policy of formats 1 to 5."""
+        return isinstance(self.params.knobs, RampKnobs)
 
     @property
     def quality_weight(self) -> float:

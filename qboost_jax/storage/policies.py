@@ -5,6 +5,7 @@ from pathlib import Path
 
 import jax
 
+from qboost_jax.boosts.qboost_robust import RobustParams
 from qboost_jax.errors import InputError
 from qboost_jax.learning import methods
 from qboost_jax.learning.algorithm1 import Algorithm1
@@ -19,6 +20,8 @@ _WITH_RULES = 4
 _NO_RULES = {"floor": 0, "price_increment": 0, "squash": 1, "period_days": 1, "rank_scale": None}
 #: And of one with a fitted weight of quality.
 _WEIGHTED = 5
+#: And of a robust one. Those of lower formats have the network and the rule of `ramp.py`.
+_WITH_TARIFF = 6
 
 
 def _own_parts(algorithm: Algorithm1) -> list[str]:
@@ -35,6 +38,7 @@ def save_policy(policy: Policy, folder: files.PathLike) -> None:
     has_rules = any(policy.settings.get(name, x) != x for name, x in _NO_RULES.items())
     version = _WITH_RULES if has_rules else _OPEN_PARTS if is_open else 1
     version = version if policy.quality_weight == 1 else _WEIGHTED
+    version = _WITH_TARIFF if isinstance(policy.params, RobustParams) else version
     with files.new_folder(folder, "policy", "policy.json") as draft:
         files.write_tree(draft / "params.npz", policy.params)
         files.write_json(draft / "policy.json", about, version)
@@ -76,6 +80,7 @@ def load_policy(folder: files.PathLike, algorithm: object = None) -> Policy:
             )
         projection = given.projection if "projection" in parts else settings.get("projection")
         own = Algorithm1(given.network, projection=projection)
-    trainable = own or methods.trainable_of(methods.named(name), name)
+    with_ramp = stored["format"] < _WITH_TARIFF
+    trainable = own or methods.trainable_of(methods.named(name, with_ramp), name)
     template = jax.eval_shape(trainable.first_params, jax.random.key(0))
     return Policy(name, files.read_tree(path / "params.npz", template)[1], settings, own)

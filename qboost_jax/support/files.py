@@ -18,7 +18,7 @@ from qboost_jax.errors import InputError
 from qboost_jax.support.pytrees import Tree
 
 #: The newest version. Readers take all up to this, and a file has the lowest that describes it.
-FORMAT = 5
+FORMAT = 6
 #: Starts the name of whatever is still being written.
 DRAFT = ".partial-"
 _DRAFT_INSIDE = f"{DRAFT}files"

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 import qboost_jax as qb
-from qboost_jax.boosts.dual import Descent, dual
-from qboost_jax.boosts.ramp import RampKnobs
+from qboost_jax.boosts.dual import Descent
+from qboost_jax.boosts.dual_robust import dual_robust
+from qboost_jax.boosts.tariff import TariffKnobs
 from qboost_jax.cli.benchmarks.timing import Figures, in_turns, peak_gigabytes, seconds
 from qboost_jax.learning.groundwork import traffic_profile
 from qboost_jax.market.accounts import accounts
@@ -95,7 +96,8 @@ def _at(impressions: int, rounds: int) -> Figures:
     market = qb.make_market(
         bidders, value_units="money", quality_dynamics="static", value_noise=_NOISE
     )
-    method = jax.device_put(dual(Descent(jnp.asarray(traffic_profile([day]))), RampKnobs()))
+    descent = Descent(jnp.asarray(traffic_profile([day])))
+    method = jax.device_put(dual_robust(descent, TariffKnobs()))
 
     def ours() -> object:
         return accounts(market, packed, run_day(market, method, packed)).revenue

@@ -34,6 +34,7 @@ SETTINGS = (
 
 def _work(experiment: Experiment, folder: Folder) -> dict[str, Any]:
     study, settings, days = experiment.study, experiment.settings, experiment.days
+    experiment.resume_in(folder.saved)
     axes: dict[str, Any] = {
         each.axis: settings[each.axis] or [settings[each.name]] for each in _AXES
     }

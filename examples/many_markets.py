@@ -1,0 +1,105 @@
+"""The share of the gap to the optimum that `robust.flags` closes, in market after market.
+
+python examples/many_markets.py runs/markets auctionnet marketplace kept my_log.parquet
+
+A market is `auctionnet`, `marketplace`, the seed of a varied one, `kept` for the twenty that are
+kept for final tests, or a log. Each is stored as it ends, so the same command resumes.
+"""
+
+import json
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import qboost_jax as qb
+from qboost_jax.experiment.settings import SIZES
+from qboost_jax.learning.groundwork import usual_counts
+from qboost_jax.market.varied_traits import KEPT_SEEDS
+from qboost_jax.reports import plots
+from qboost_jax.support import files
+
+OURS, SHIPPED, RIVALS = "qboost_robust", "shipped", ("dual_robust", "msvv")
+BIDDERS = ("paced", "best_response")
+#: By bidders and method: the `gap`, the share of it `closed`, and the share of `revenue`.
+Found = dict[str, dict[str, dict[str, float]]]
+
+
+def settings_of(market: str) -> tuple[dict[str, Any], Sequence]:
+    """Those that pick the market and its unseen days; and its training days."""
+    unseen = {"eval_days": "2001-2010"}
+    if market.isdigit():
+        days = qb.VariedDays(range(100), market_seed=int(market))
+        return {"market": "varied", "market_seed": int(market), **unseen}, days
+    if market in SIZES:
+        source = qb.AuctionNetDays if market == "auctionnet" else qb.MarketplaceDays
+        return {"market": market, **unseen}, source(range(100), 20_000)
+    log = qb.read_log(market)
+    names = list(log.days)
+    first = len(names) * 3 // 5
+    return {"log": log, "eval_days": names[first:]}, [log.days[x] for x in names[:first]]
+
+
+def measure(market: str, **more: Any) -> Found:  # noqa: ANN401
+    own, days = settings_of(market)
+    methods = {SHIPPED: qb.shipped_policy(usual_counts(days))} | {x: x for x in RIVALS}
+    asked = {"scenarios": BIDDERS, "declaring": 0, **own, **more}
+    scenarios = qb.compare(methods, flagfile="robust", **asked).results["scenarios"]
+
+    def figures(row: dict, baseline: dict) -> dict[str, float]:
+        gap = 1 - baseline["efficiency"]
+        closed = row["gain_over"]["no_boost"]["mean"] / gap
+        return {"gap": gap, "closed": closed, "revenue": row["revenue_share"]["mean"]}
+
+    return {
+        bidders: {name: figures(rows[name], rows["no_boost"]) for name in (OURS, *methods)}
+        for bidders, rows in scenarios.items()
+    }
+
+
+def plot(markets: dict[str, Found]) -> Figure:
+    """A hollow mark kept under 95% of revenue."""
+    order = sorted(markets, key=lambda x: markets[x][BIDDERS[0]][OURS]["closed"])
+    figure, panels = plots.panels(1, len(BIDDERS), (5.2, 1.6 + 0.24 * len(order)))
+    looks = {OURS: ("o", "#002B7F"), SHIPPED: ("D", "#E69F00"), "best rival": ("s", "#5B9A1E")}
+    for axes, bidders in zip(panels, BIDDERS, strict=True):
+        rows = [markets[market][bidders] for market in order]
+        for (name, (mark, colour)), shift in zip(looks.items(), (0, 0.18, -0.18), strict=True):
+            among = [name] if name in rows[0] else RIVALS
+            best = [max((row[x] for x in among), key=lambda x: x["closed"]) for row in rows]
+            closed = 100 * np.array([x["closed"] for x in best])
+            axes.scatter(
+                closed, np.arange(len(order)) + shift, marker=mark, edgecolors=colour,
+                facecolors=[colour if x["revenue"] >= 0.95 else "white" for x in best], s=26,
+                label=f"{name}: mean {closed.mean():.0f}%",
+            )  # fmt: skip
+        gaps = (100 * row[OURS]["gap"] for row in rows)
+        names = [f"{plots.label(x)} ({gap:.0f})" for x, gap in zip(order, gaps, strict=True)]
+        axes.set_yticks(range(len(order)), names)
+        axes.axvline(0, color="#444444", lw=0.8)
+        axes.set(title=f"{bidders} bidders", xlabel="% of the gap closed", xlim=(None, 100))
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.6 / (0.6 + 0.24 * len(order))))
+    panels[0].set_ylabel("market (its gap, in points)")
+    figure.supxlabel("A hollow mark kept under 95% of revenue.", fontsize="small")
+    return figure
+
+
+def main(folder: Path, markets: Sequence[str], **more: Any) -> dict[str, Found]:  # noqa: ANN401
+    found = {}
+    for market in (y for x in markets for y in (map(str, KEPT_SEEDS) if x == "kept" else [x])):
+        name = f"varied {market}" if market.isdigit() else Path(market).stem
+        if not (path := folder / f"{name}.json").exists():
+            files.write_text(path, json.dumps(measure(market, **more), indent=1))
+        found[name] = json.loads(path.read_text())
+        for bidders, rows in found[name].items():
+            each = (f"{k} {x['closed']:.0%} at {x['revenue']:.0%}" for k, x in rows.items())
+            print(f"{name}, {bidders}: {', '.join(each)}", flush=True)
+    plots.save(plot(found), folder / "markets.png")
+    return found
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), sys.argv[2:])
