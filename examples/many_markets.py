@@ -63,7 +63,8 @@ def measure(market: str, **more: Any) -> Found:  # noqa: ANN401
 def plot(markets: dict[str, Found]) -> Figure:
     """A hollow mark kept under 95% of revenue."""
     order = sorted(markets, key=lambda x: markets[x][BIDDERS[0]][OURS]["closed"])
-    figure, panels = plots.panels(1, len(BIDDERS), (5.2, 1.6 + 0.24 * len(order)))
+    height = 0.24 * max(len(order), 8)
+    figure, panels = plots.panels(1, len(BIDDERS), (5.2, 1.6 + height))
     looks = {OURS: ("o", "#002B7F"), SHIPPED: ("D", "#E69F00"), "best rival": ("s", "#5B9A1E")}
     for axes, bidders in zip(panels, BIDDERS, strict=True):
         rows = [markets[market][bidders] for market in order]
@@ -81,7 +82,7 @@ def plot(markets: dict[str, Found]) -> Figure:
         axes.set_yticks(range(len(order)), names)
         axes.axvline(0, color="#444444", lw=0.8)
         axes.set(title=f"{bidders} bidders", xlabel="% of the gap closed", xlim=(None, 100))
-        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.6 / (0.6 + 0.24 * len(order))))
+        axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.6 / (0.6 + height)))
     panels[0].set_ylabel("market (its gap, in points)")
     figure.supxlabel("A hollow mark kept under 95% of revenue.", fontsize="small")
     return figure
