@@ -84,6 +84,11 @@ def shares_of(own: Totals, base: Totals, caution: float, discount: float = 0.0) 
     return Shares(**found, cost=cost, safe_cost=cost + caution * margin)
 
 
+def key_of(method: BoostMethod) -> tuple:
+    """Equal for methods with the same functions and numbers."""
+    return jax.tree.structure(method), files.digest(method)
+
+
 class Bench:
     """Some markets, the study's own first, and training days to play in each.
 
@@ -109,7 +114,7 @@ class Bench:
 
     def _play(self, methods: Sequence[BoostMethod], last: int) -> list[list[Totals]]:
         """Several take turns, so that one's program compiles while another's does."""
-        keys = [(jax.tree.structure(method), files.digest(method)) for method in methods]
+        keys = list(map(key_of, methods))
         ready = dict(zip(keys, map(pytrees.on_device, methods), strict=True))
 
         def one_day(task: tuple) -> tuple[float, ...]:

@@ -20,7 +20,7 @@ from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.errors import InputError
 from qboost_jax.learning import scenarios, training
 from qboost_jax.learning.algorithm1 import OPTIMISERS, Algorithm1
-from qboost_jax.learning.bench import FEWEST_DAYS, Bench
+from qboost_jax.learning.bench import FEWEST_DAYS, Bench, key_of
 from qboost_jax.learning.budget_learner import BudgetLearner
 from qboost_jax.learning.goal import OBJECTIVES, Goal
 from qboost_jax.learning.learner import Learner, Schedule
@@ -36,7 +36,6 @@ from qboost_jax.market.day import settle_day
 from qboost_jax.market.populations import deal
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
-from qboost_jax.support import files
 from qboost_jax.support.settings import POSITIVE, Passed, between, fields_from, rule, setting
 from qboost_jax.support.threads import Memo, once
 from qboost_jax.theory.ogd import ogd_step_size, ogd_temperature
@@ -230,7 +229,7 @@ class Groundwork:
             return retune(market, method, self.bench.days, aim, most, **options).market  # type: ignore[arg-type]
 
         return self._answers.get(
-            (jax.tree.structure(method), files.digest(method)),
+            key_of(method),
             lambda: Bench(list(map(after, scenarios.FITTED_AIMS)), self.bench.days),
         )
 

@@ -18,7 +18,7 @@ from qboost_jax.auction.formats import Auction
 from qboost_jax.bidders.base import Today
 from qboost_jax.boosts import qboost_budget
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, takes_candidates
-from qboost_jax.boosts.context import TINY
+from qboost_jax.boosts.context import LARGEST_BUDGET, TINY
 from qboost_jax.boosts.dual import Descent
 from qboost_jax.boosts.qboost_budget import BudgetParams, BudgetState, forecast
 from qboost_jax.learning.budget_learner import BudgetLearner, learn, recorded, remember
@@ -149,7 +149,7 @@ def _follow(budgets: jax.Array, key: jax.Array) -> jax.Array:
     if len(budgets) < _FOLLOWED:
         return jnp.arange(len(budgets))
     even, by_size = jax.random.gumbel(key, (2, len(budgets)))
-    size = jnp.log(jnp.clip(budgets, TINY, 1e15)) / 2
+    size = jnp.log(jnp.clip(budgets, TINY, LARGEST_BUDGET)) / 2
     typical = jax.lax.top_k(even, _TYPICAL)[1]
     rest = jax.lax.top_k((by_size + size).at[typical].set(-jnp.inf), _FOLLOWED - _TYPICAL)[1]
     return jnp.concatenate([typical, rest])
