@@ -71,6 +71,11 @@ class Context(Node):
         """The mean of `v + q` today."""
         return self.value_scale + self.quality_scale + TINY
 
+    @property
+    def spend(self) -> jax.Array:
+        """`[n]` today; 0 where the budget is unlimited, and so does not show it."""
+        return jnp.where(self.budgets < LARGEST_BUDGET, self.budgets - self.remaining, 0)
+
     def discounted(self, factor: jax.Array | float) -> "Context":
         """With the value won divided by `factor`, for estimates that overrate it."""
         return self.replace(
@@ -87,8 +92,7 @@ class Context(Node):
     def paid_of(self, asked: jax.Array) -> jax.Array:
         """Today's spend over `asked [n]`, among those whose spend can be told; 0 before any."""
         known = self.budgets < _RESOLUTION * (self.value_won * self.money_per_value)
-        spend = jnp.where(known, self.budgets - self.remaining, 0)
-        return spend.sum() / (jnp.where(known, asked, 0).sum() + TINY)
+        return jnp.where(known, self.spend, 0).sum() / (jnp.where(known, asked, 0).sum() + TINY)
 
     def share_of_budget(self, amount: jax.Array) -> jax.Array:
         """`share_of` each advertiser's budget."""

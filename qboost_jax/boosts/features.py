@@ -34,11 +34,10 @@ def features(profile: jax.Array, price: jax.Array | float, track: Track, now: Co
     listings = jnp.maximum(track.quality, 0)
     has_quality = listings.sum() > 0
     listings /= listings.sum() + TINY
-    guess = jnp.where(has_quality, listings * now.mean_values.sum(), now.mean_values)
     winning = track.winning_value
     # A fraction of one impression, so that a ratio of two small sums says little.
     little = track.rate(0.1 * track.lump) + TINY
-    offered = jnp.where(started, track.rate(track.offered), guess) + little
+    offered = jnp.where(started, track.rate(track.offered), track.first_guess(now)) + little
     won = track.rate(track.won) + little
     counted = track.rate(track.counted)
     supply = offered[DAY].sum()

@@ -20,21 +20,19 @@ import jax.numpy as jnp
 
 from qboost_jax.auction.offers import RampOffer
 from qboost_jax.boosts.base import BoostMethod, Context, InitFn, Lots, TickFn, light
-from qboost_jax.boosts.context import LARGEST_BUDGET, TINY
-from qboost_jax.boosts.track import RECENT, Track, follow, impressions_to_come, start_track
+from qboost_jax.boosts.relief import affordable, holding_back
+from qboost_jax.boosts.track import Track, follow, impressions_to_come, start_track
 from qboost_jax.support.pytrees import Tree
 
 #: As a share of estimated value. It is over 1 so that an underrated impression still pays its bid.
 FULL_PRICE = 1.15
 _EASING_RANGE = 0.1  # Of the share paid, from a firm rule to a fully eased one.
-_SELF_LIMITING = 0.6  # From this μ up, wins stop at the budget, so no price needs relief.
-_LUMPS = 2.0  # Impressions that the money left must always buy.
 
 
 class Tariff(NamedTuple):
     """One tick's terms. Each `[n]` array multiplies an advertiser's value."""
 
-    counted: jax.Array  # [n] in the boost
+    counted: jax.Array  # [n] in the boost; under 0 for an advertiser who is held back
     prices: jax.Array  # [n] κ, in money
     knees: jax.Array  # [n]
     asking: jax.Array  # [n] κ under an eased rule, up to the value
@@ -74,10 +72,11 @@ class TariffKnobs(NamedTuple):
         """For the tick that opens, with `left` impressions to come."""
         asked = last.asked + last.asking * context.last_value_won
         firm = 1 - jnp.clip((context.paid_of(asked) - self.firm_below) / _EASING_RANGE, 0, 1)
-        afford = functools.partial(_affordable, multipliers, track, left, context)
+        afford = functools.partial(affordable, multipliers, track, left, context)
+        counted = multipliers ** (1 - self.blend * (1 + firm) / 2)
         prices = afford(self.price + firm * jnp.maximum(FULL_PRICE - self.price, 0))
         return Tariff(
-            counted=multipliers ** (1 - self.blend * (1 + firm) / 2),
+            counted=counted - holding_back(multipliers, track, left, context),
             prices=prices,
             # An advertiser who paces its budget bids less, and must not be held back twice.
             knees=self.knee * (1 - firm * (1 - multipliers) / 2) * prices,
@@ -98,22 +97,6 @@ class TariffKnobs(NamedTuple):
             knees=lots.of(tariff.knees) * lots.values,
             soft_floors=self.soft_floor * lots.of(tariff.prices) * lots.values,
         )
-
-
-def _affordable(
-    multipliers: jax.Array, track: Track, left: jax.Array, context: Context, price: jax.Array
-) -> jax.Array:
-    """`price` in money, or less for those who would run out at it.
-
-    They are the advertisers who keep winning on their quality once their budgets are full, and
-    those whose budgets buy very few impressions.
-    """
-    money = context.money_per_value
-    funds = jnp.clip(context.remaining, 0, LARGEST_BUDGET) / jnp.where(money > 0, money, 1)
-    lasting = jnp.minimum(funds / (track.rate(track.won)[RECENT] * left + TINY), price)
-    kept = jnp.minimum(multipliers / _SELF_LIMITING, 1) ** 2
-    relieved = lasting + kept * (price - lasting)
-    return money * jnp.minimum(relieved, funds / (_LUMPS * track.lump + TINY))
 
 
 class Books(NamedTuple):
@@ -138,7 +121,7 @@ def _around(start: InitFn, plan: PlanFn) -> tuple[InitFn, TickFn]:
 
     def begin_tick(params: Tree, last: Books, context: Context) -> Books:
         context = context.believed()
-        track = follow(last.track, last.multipliers, context)
+        track = follow(last.track, last.multipliers, last.tariff.prices, context)
         planner, multipliers = plan(params, last.planner, track, context)
         left = impressions_to_come(params.profile, track, context)
         tariff = params.knobs.tariff(last.tariff, multipliers, track, left, context)

@@ -25,6 +25,8 @@ class Track(NamedTuple):
     offered: jax.Array  # [spans, n] value
     counted: jax.Array  # [spans, n] the same, times the μ of its tick
     won: jax.Array  # [spans, n]
+    spent: jax.Array  # [spans, n] money
+    priced: jax.Array  # [spans, n] what was won, at the price of its tick
     quality: jax.Array  # [n] offered today; in the first tick, its forecast
 
     def rate(self, sums: jax.Array) -> jax.Array:
@@ -49,6 +51,17 @@ class Track(NamedTuple):
         return jnp.where(quality.sum() > 0, own / (quality / (quality.sum() + TINY) + prior), 1)
 
     @property
+    def overpaid(self) -> jax.Array:
+        """`[n]` money an impression, of late, that floors and rivals added to the prices."""
+        return self.rate(jnp.maximum(self.spent - self.priced, 0))[RECENT]
+
+    def first_guess(self, context: Context) -> jax.Array:
+        """`[n]` value offered for each impression, before a tick has shown it."""
+        listings = jnp.maximum(self.quality, 0)
+        by_listings = listings / (listings.sum() + TINY) * context.mean_values.sum()
+        return jnp.where(listings.sum() > 0, by_listings, context.mean_values)
+
+    @property
     def lump(self) -> jax.Array:
         """`[n]` about the value of one impression that an advertiser wins."""
         return self.winning_value * self.relative_value**_WINNERS_EXPONENT
@@ -56,16 +69,17 @@ class Track(NamedTuple):
 
 def start_track(context: Context) -> Track:
     zeros = jnp.zeros((3, len(context.budgets)), jnp.float32)
-    return Track(jnp.zeros((3, 1), jnp.float32), zeros, zeros, zeros, zeros[0])
+    return Track._make([jnp.zeros((3, 1), jnp.float32), *[zeros] * 5, zeros[0]])
 
 
-def follow(track: Track, last_multipliers: jax.Array, context: Context) -> Track:
-    """With the tick that has just ended."""
+def follow(track: Track, multipliers: jax.Array, prices: jax.Array, context: Context) -> Track:
+    """With the tick that has just ended, which had those `multipliers` and `prices`."""
     fading = jnp.exp(-1 / (_RECENT_SHARE * context.ticks))
     kept = jnp.stack([jnp.ones_like(fading), fading, jnp.zeros_like(fading)])[:, None]
     impressions = jnp.where(context.tick > 0, context.impressions, 0)
     offered = impressions * context.mean_values
-    news = (impressions, offered, last_multipliers * offered, context.last_value_won)
+    won, spent = context.last_value_won, context.spend - track.spent[DAY]
+    news = (impressions, offered, multipliers * offered, won, spent, prices * won)
     quality = jnp.where(context.tick > 1, track.quality, 0)
     sums = (kept * old + new for old, new in zip(track[:-1], news, strict=True))
     return Track._make([*sums, quality + context.impressions * context.mean_quality])

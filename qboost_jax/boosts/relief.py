@@ -1,0 +1,48 @@
+"""Keeps advertisers in the market whose money would not last the day.
+
+Some go on winning on their quality once their budgets are full, and some have budgets that buy very
+few impressions. When one runs out, the requests where it is the only candidate go unsold.
+`left` is the number of impressions to come.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from qboost_jax.boosts.context import LARGEST_BUDGET, TINY, Context
+from qboost_jax.boosts.track import DAY, RECENT, Track
+
+_SELF_LIMITING = 0.6  # From this μ up, wins stop at the budget, so no price needs relief.
+_PLANNED = 0.8  # The share of the money left that a relieved price is to use.
+#: Whatever its μ, the money left must buy this many impressions, and this share of those that the
+#: advertiser is on course to win.
+_LUMPS, _SOON = 2.0, 0.25
+
+
+def _money_left(context: Context) -> jax.Array:
+    return jnp.clip(context.remaining, 0, LARGEST_BUDGET)
+
+
+def affordable(
+    multipliers: jax.Array, track: Track, left: jax.Array, context: Context, price: jax.Array
+) -> jax.Array:
+    """`[n]` `price` in money, or less for those who would run out at it."""
+    funds, full = _money_left(context), price * context.money_per_value
+    coming = track.rate(track.won)[RECENT] * left
+    # The first tick alone can ruin a small budget, so it is priced as if each would win its all.
+    feared = jnp.where(context.tick > 0, coming, track.first_guess(context) * left)
+    lasting = jnp.clip((_PLANNED * funds - track.overpaid * left) / (feared + TINY), 0, full)
+    kept = jnp.minimum(multipliers / _SELF_LIMITING, 1) ** 2
+    most = funds / (_LUMPS * track.lump + _SOON * coming + TINY)
+    return jnp.minimum(lasting + kept * (full - lasting), most)
+
+
+def holding_back(
+    multipliers: jax.Array, track: Track, left: jax.Array, context: Context
+) -> jax.Array:
+    """`[n]` to take off μ, where floors and rivals would use up the money even at no price.
+
+    At most it cancels the advertiser's usual quality. It then wins little but what no rival wants.
+    """
+    short = jnp.minimum(track.overpaid * left / (_money_left(context) + TINY), 1)
+    quality = jnp.maximum(track.quality, 0) / (track.offered[DAY] + track.lump + TINY)
+    return jnp.where(short > 0, short * (1 - multipliers) * quality, 0)
