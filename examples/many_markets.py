@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 
 import qboost_jax as qb
 from qboost_jax.experiment.settings import SIZES
-from qboost_jax.learning.groundwork import usual_counts
+from qboost_jax.learning.profile import usual_counts
 from qboost_jax.market.varied_traits import KEPT_SEEDS
 from qboost_jax.reports import plots
 from qboost_jax.support import files

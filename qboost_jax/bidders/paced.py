@@ -13,7 +13,7 @@ import numpy as np
 
 from qboost_jax.bidders.base import Bidder, View, reads
 
-_TINY = 1e-20
+_TINY, _MOST_MONEY = 1e-20, 1e15
 _LOWEST, _HIGHEST = -4.6, 1.6  # From a hundredth of the CPA to five times it.
 _LARGEST_MISS = 4.0  # In even ticks' budgets: one wild tick must not end a day's bidding.
 
@@ -41,7 +41,7 @@ class Pace(NamedTuple):
 
 def traffic_gone(counts: np.ndarray) -> jax.Array:
     """`[ticks + 1]` the share of a day's impressions before each tick."""
-    return jnp.asarray(np.append(0, np.cumsum(counts)) / max(np.sum(counts), 1), jnp.float32)
+    return jnp.asarray(np.append(0, np.cumsum(counts)) / (np.sum(counts) or 1), jnp.float32)
 
 
 def gone_around(gone: jax.Array, view: View) -> list[jax.Array]:
@@ -63,7 +63,7 @@ def first_pace(params: PacedParams, view: View) -> Pace:
 @reads()
 def next_pace(params: PacedParams, last: Pace, view: View) -> tuple[Pace, jax.Array]:
     gone, after = gone_around(params.gone, view)
-    history, budgets = view.history, jnp.clip(view.budgets, _TINY, 1e15)
+    history, budgets = view.history, jnp.clip(view.budgets, _TINY, _MOST_MONEY)
 
     # The steps of the ROI dual add up to the value won and not yet paid for.
     value = view.cpas * view.today.expected_conversions
@@ -77,7 +77,7 @@ def next_pace(params: PacedParams, last: Pace, view: View) -> tuple[Pace, jax.Ar
     level = last.level + params.budget_rate * jnp.clip(miss, -_LARGEST_MISS, _LARGEST_MISS)
     # A budget that is not the tighter limit must not bank its slack.
     level = jnp.maximum(jnp.minimum(level, jnp.maximum(by_roi, 0)), _LOWEST)
-    target = jnp.clip(view.remaining, 0, 1e15) * (after - gone) / jnp.maximum(1 - gone, 1e-6)
+    target = jnp.clip(view.remaining, 0, _MOST_MONEY) * (after - gone) / jnp.maximum(1 - gone, 1e-6)
     return Pace(level, target), view.cpas * jnp.exp(jnp.minimum(level, by_roi))
 
 

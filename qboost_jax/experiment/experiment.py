@@ -20,8 +20,8 @@ from qboost_jax.experiment.settings import LOGS
 from qboost_jax.experiment.study import Entry, Study
 from qboost_jax.learning import methods
 from qboost_jax.learning.goal import Goal
-from qboost_jax.learning.groundwork import usual_counts
 from qboost_jax.learning.methods import BASELINES, NO_BOOST
+from qboost_jax.learning.profile import usual_counts
 from qboost_jax.learning.retuning import check_reacts
 from qboost_jax.learning.scenarios import RETUNED, STRESS
 from qboost_jax.market.blocks import Layout

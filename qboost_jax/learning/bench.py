@@ -16,6 +16,7 @@ from qboost_jax.market.accounts import accounts, check_finite
 from qboost_jax.market.blocks import Packed
 from qboost_jax.market.day import plays_at_once, settle_day
 from qboost_jax.market.rules import Market
+from qboost_jax.market.traffic import Day
 from qboost_jax.support import files, pytrees
 from qboost_jax.support.threads import side_by_side
 
@@ -23,6 +24,9 @@ _TINY = 1e-30
 _PLAYS, FEWEST_DAYS = 40, 3  # A trial plays about that many days over all its markets.
 #: Stands for the standard error where one day gives none.
 _ONE_DAY_ERROR = 0.01
+#: About as long as the dearest day that gets a full trial takes to play, in dense entries.
+_CHEAP_PLAY = 4_000_000
+_LISTED_ENTRY, _PLANNED_TICK = 6, 30  # As many dense entries each; the second is an advertiser's.
 
 
 class Totals(NamedTuple):
@@ -33,6 +37,7 @@ class Totals(NamedTuple):
     conversions: np.ndarray
     value: np.ndarray
     quality: np.ndarray
+    liquid: np.ndarray  # value in money, each advertiser's up to its budget
 
 
 class Shares(NamedTuple):
@@ -84,6 +89,13 @@ def shares_of(own: Totals, base: Totals, caution: float, discount: float = 0.0) 
     return Shares(**found, cost=cost, safe_cost=cost + caution * margin)
 
 
+def effort_for(day: Day) -> float:
+    """Under 1 in a large market, whose days are dear to play but less noisy."""
+    cost = day.entries * (_LISTED_ENTRY if day.candidates else 1)
+    cost += _PLANNED_TICK * len(day.counts) * len(day.advertisers.names)
+    return min(_CHEAP_PLAY / cost, 1)
+
+
 def key_of(method: BoostMethod) -> tuple:
     """Equal for methods with the same functions and numbers."""
     return jax.tree.structure(method), files.digest(method)
@@ -121,8 +133,9 @@ class Bench:
             market, day = self.markets[task[0]], self.days[task[1]]
             check_finite("the method", run := settle_day(market, ready[task[2]], day))
             totals = accounts(market, day, run)
-            conversions = totals.conversions.sum()
-            return totals.welfare, totals.revenue, conversions, totals.worth.sum(), totals.quality
+            won = totals.conversions.sum(), totals.worth.sum(), totals.quality
+            liquid = np.minimum(totals.worth, totals.budgets).sum()
+            return totals.welfare, totals.revenue, *won, liquid
 
         markets, days = range(len(self.markets)), range(len(self.days))[-last:]
         new = [x for x in itertools.product(markets, days, ready) if x not in self._played]

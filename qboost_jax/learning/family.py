@@ -18,8 +18,8 @@ import numpy as np
 from qboost_jax.bidders.paced import paced
 from qboost_jax.boosts.qboost_robust import RobustParams, init_planner
 from qboost_jax.boosts.tariff import TariffKnobs
-from qboost_jax.learning.groundwork import traffic_profile
 from qboost_jax.learning.learner import ADAM, Schedule, TrainState
+from qboost_jax.learning.profile import traffic_profile
 from qboost_jax.learning.robust_learner import Lessons, explorer_of, lessons_of, rehearse
 from qboost_jax.market import cells
 from qboost_jax.market.auctionnet import AuctionNetDays
@@ -54,7 +54,7 @@ class Sample(NamedTuple):
 
     market: Market
     day: Packed
-    profile: np.ndarray
+    profile: jax.Array
 
 
 def _sources(markets: int) -> Iterator[Sequence[Day]]:

@@ -7,7 +7,6 @@ from collections.abc import Callable, Sequence
 from typing import TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
@@ -20,36 +19,31 @@ from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.errors import InputError
 from qboost_jax.learning import scenarios, training
 from qboost_jax.learning.algorithm1 import OPTIMISERS, Algorithm1
-from qboost_jax.learning.bench import FEWEST_DAYS, Bench, key_of
+from qboost_jax.learning.bench import FEWEST_DAYS, Bench, effort_for
 from qboost_jax.learning.budget_learner import BudgetLearner
 from qboost_jax.learning.goal import OBJECTIVES, Goal
 from qboost_jax.learning.learner import Learner, Schedule
 from qboost_jax.learning.online import OnlineLearner
-from qboost_jax.learning.retuning import AIMS, HIGHEST_FACTOR, Retuned, brief, retune
-from qboost_jax.learning.retuning_bench import RetuningBench
+from qboost_jax.learning.profile import traffic_profile
+from qboost_jax.learning.retuning import AIMS, HIGHEST_FACTOR, Retuned, retune
+from qboost_jax.learning.retuning_bench import Answers, RetuningBench
 from qboost_jax.learning.robust_learner import RobustLearner
 from qboost_jax.learning.wide_learner import WideLearner
-from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, pack
 from qboost_jax.market.cells import to_host
-from qboost_jax.market.day import settle_day
 from qboost_jax.market.populations import deal
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
 from qboost_jax.support.settings import POSITIVE, Passed, between, fields_from, rule, setting
-from qboost_jax.support.threads import Memo, once
+from qboost_jax.support.threads import once
 from qboost_jax.theory.ogd import ogd_step_size, ogd_temperature
 
 Trainable: TypeAlias = Algorithm1 | BudgetLearner | RobustLearner
 
-_PROFILE_DAYS = 100
 _FIT_DAYS, _RETUNING_DAYS = 16, 32
 _HELD_ENTRIES = 150_000_000
 #: The margin in many markets, in standard errors: over 1, since several limits bind at once.
 _CAUTION = 1.5
-#: About as long as the dearest day that gets a full trial takes to play, in dense entries.
-_CHEAP_PLAY = 4_000_000
-_LISTED_ENTRY, _PLANNED_TICK = 6, 30  # As many dense entries each; the second is an advertiser's.
 _DESCENTS = tuple(itertools.product((0.004, 0.008, 0.016, 0.032), (0.7, 0.85, 1.0)))
 #: With candidate lists budgets are smaller and wins rarer, so the best can lie further out.
 _WIDE_DESCENTS = tuple(itertools.product((0.008, 0.016, 0.032, 0.064), (0.4, 0.55, 0.7, 0.85, 1.0)))
@@ -57,20 +51,6 @@ _HORIZONS, _OVERRATINGS = (0.0, 0.02, 0.05, 0.1, 0.3, 1.0), (1.0, 1.04, 1.08, 1.
 
 _fitting = functools.partial(setting, passed_on=Passed.TO_STRESS)
 FLOOR = rule(lambda floor: 0 <= floor <= 2, "a share between 0 and 2, such as 0.95")
-
-
-def profile_of(counts: np.ndarray) -> np.ndarray:
-    """The share of impressions gone by at each tick boundary."""
-    return (np.append(0, counts.cumsum()) / counts.sum()).astype(np.float32)
-
-
-def usual_counts(days: Sequence[Day]) -> np.ndarray:
-    """The impressions in each tick, over the first of the `days`."""
-    return np.sum([day.counts for day in days[:_PROFILE_DAYS]], axis=0)
-
-
-def traffic_profile(days: Sequence[Day]) -> np.ndarray:
-    return profile_of(usual_counts(days))
 
 
 @dataclasses.dataclass
@@ -208,46 +188,25 @@ class Groundwork:
         discounts = [0.0, *(scenarios.DISCOUNTS.get(key, 0.0) for key in variants)]
         # With the truth spelled out, they share their programs with re-tuned markets.
         others = [x.declaring(len(days[0].terms.cpas)) for x in variants.values()]
-        return Bench([self.market, *others], days, _CAUTION, discounts, self._effort)
-
-    @property
-    def _effort(self) -> float:
-        """Under 1 in a large market, whose days are dear to play but less noisy."""
-        day = self.bench.days[0].day
-        cost = day.entries * (_LISTED_ENTRY if day.candidates else 1)
-        cost += _PLANNED_TICK * len(day.counts) * len(day.advertisers.names)
-        return min(_CHEAP_PLAY / cost, 1)
+        return Bench([self.market, *others], days, _CAUTION, discounts, effort_for(days[0].day))
 
     @once
-    def _answers(self) -> Memo[Bench]:
-        return Memo()
-
-    def _answered(self, method: BoostMethod) -> Bench:
-        def after(aim: str) -> Market:
-            market, most = self.variants[scenarios.FITTED_RETUNED], self.max_declared_budget
-            options = {"pause_memory": self.pause_memory, "patience": brief(self._effort)}
-            return retune(market, method, self.bench.days, aim, most, **options).market  # type: ignore[arg-type]
-
-        return self._answers.get(
-            key_of(method),
-            lambda: Bench(list(map(after, scenarios.FITTED_AIMS)), self.bench.days),
-        )
+    def _answers(self) -> Answers:
+        market = self.variants[scenarios.FITTED_RETUNED]
+        return Answers(market, self.bench.days, self.max_declared_budget, self.pause_memory)
 
     def bench_for(self, first: BoostMethod) -> Bench | RetuningBench:
         """That of a robust method's search, which starts with `first`."""
         if scenarios.FITTED_RETUNED not in self.variants or not scenarios.FITTED_AIMS:
             return self.robust_bench
-        return RetuningBench(self.robust_bench, self._answered, first)
+        return RetuningBench(self.robust_bench, self._answers, first)
 
     @once
     def liquid_take(self) -> float:
         """Revenue with no boost, over the value won within budgets; 1 if there is none."""
-        market, paid, won = self.variants.get(scenarios.FITTED_RETUNED, self.market), 0.0, 0.0
-        for day in self.bench.days[-FEWEST_DAYS:]:
-            played = market.declaring(len(day.terms.cpas))
-            totals = accounts(market, day, settle_day(played, no_boost(), day))
-            paid, won = paid + totals.revenue, won + np.minimum(totals.worth, totals.budgets).sum()
-        return float(paid / won) if won else 1.0
+        names, usual = [None, *self.variants], scenarios.FITTED_RETUNED
+        totals = self.robust_bench.play(no_boost(), FEWEST_DAYS)[names.index(usual)]
+        return float(totals.revenue.sum() / won) if (won := totals.liquid.sum()) else 1.0
 
     @once
     def mean_candidates(self) -> float:
@@ -259,7 +218,7 @@ class Groundwork:
     @once
     def profile(self) -> jax.Array:
         """Of the training days' traffic."""
-        return jnp.asarray(traffic_profile(self.days))
+        return traffic_profile(self.days)
 
     @property
     def bid_unit(self) -> float:

@@ -63,9 +63,10 @@ TRAINING["assorted"] = Scenario("pid,erratic,online_lp,paced,cpa")
 FITTING = TRAINING | _of_bidders("best_response", "shading")
 #: Fitting also lets this one's advertisers re-tune, for each of these aims.
 FITTED_RETUNED, FITTED_AIMS = "paced", AIMS
-#: Revenue that fitting does not count on. `shading` bidders stop a little short of their best
-#: response, and the rest of the way costs the platform about this share.
-DISCOUNTS = {"shading": 0.01}
+#: Revenue that fitting does not count on, by scenario or aim. `shading` bidders stop a little short
+#: of their best response, and so do advertisers in fitting's brief re-tuning. The rest of the way
+#: costs the platform about this share.
+DISCOUNTS = {"shading": 0.01, "profit": 0.02}
 
 
 def suited(scenarios: Mapping[str, Scenario], day: Day) -> dict[str, Scenario]:

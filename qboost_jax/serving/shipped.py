@@ -3,11 +3,11 @@
 import numpy as np
 from jax.typing import ArrayLike
 
+from qboost_jax.bidders.paced import traffic_gone
 from qboost_jax.boosts.qboost_robust import RobustParams
 from qboost_jax.boosts.tariff import TariffKnobs
 from qboost_jax.errors import InputError
 from qboost_jax.learning.family import WORLD
-from qboost_jax.learning.groundwork import profile_of
 from qboost_jax.learning.methods import ROBUST_FLOOR
 from qboost_jax.learning.robust_learner import shipped_weights
 from qboost_jax.market.marketplace import TICKS
@@ -27,7 +27,7 @@ def family_policy(weights: Tree, counts: ArrayLike | None = None) -> Policy:
         traffic = np.zeros(0)
     if traffic.ndim != 1 or not (0 < traffic.sum() < np.inf and traffic.min() >= 0):
         raise InputError("counts must list the impressions in each tick of a usual day, not all 0")
-    params = RobustParams(weights, profile_of(traffic), TariffKnobs())
+    params = RobustParams(weights, np.asarray(traffic_gone(traffic)), TariffKnobs())
     return Policy("qboost_robust", params, {**_SETTINGS, "ticks": len(traffic)})
 
 

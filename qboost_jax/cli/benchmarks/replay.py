@@ -12,7 +12,7 @@ from qboost_jax.boosts.dual import Descent
 from qboost_jax.boosts.dual_robust import dual_robust
 from qboost_jax.boosts.tariff import TariffKnobs
 from qboost_jax.cli.benchmarks.timing import Figures, in_turns, peak_gigabytes, seconds
-from qboost_jax.learning.groundwork import traffic_profile
+from qboost_jax.learning.profile import traffic_profile
 from qboost_jax.market.accounts import accounts
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
@@ -96,7 +96,7 @@ def _at(impressions: int, rounds: int) -> Figures:
     market = qb.make_market(
         bidders, value_units="money", quality_dynamics="static", value_noise=_NOISE
     )
-    descent = Descent(jnp.asarray(traffic_profile([day])))
+    descent = Descent(traffic_profile([day]))
     method = jax.device_put(dual_robust(descent, TariffKnobs()))
 
     def ours() -> object:

@@ -5,7 +5,6 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import pyarrow as pa
 from pyarrow import parquet
@@ -15,7 +14,7 @@ from qboost_jax.bidders.cpa import cpa
 from qboost_jax.boosts.dual import Descent, dual
 from qboost_jax.boosts.knobs import Knobs
 from qboost_jax.cli.benchmarks.timing import Figures, command, in_turns, peak_gigabytes, seconds
-from qboost_jax.learning.groundwork import traffic_profile
+from qboost_jax.learning.profile import traffic_profile
 from qboost_jax.logs import schema
 from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
@@ -46,7 +45,7 @@ def lists(scale: float) -> Figures:
     )
     packing, packed = seconds(lambda: list(pack(day).blocks)), pack(day)
     market = qb.make_market(cpa(), value_units="money")
-    method = dual(Descent(jnp.asarray(traffic_profile([day]))), Knobs())
+    method = dual(Descent(traffic_profile([day])), Knobs())
     play, unit, ratio = _against_normals(lambda: run_day(market, method, packed), day.entries, 11)
 
     history = run_day(market, method, packed).state.history
