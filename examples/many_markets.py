@@ -3,11 +3,12 @@
 python examples/many_markets.py runs/markets auctionnet marketplace kept my_log.parquet
 
 A market is `auctionnet`, `marketplace`, the seed of a varied one, `kept` for the twenty that are
-kept for final tests, or a log. Each is stored as it ends, so the same command resumes.
+kept for final tests, or a log. The folder's `markets.json` gains each one as it ends, and what it
+has is not measured again. `--rivals=` leaves the rivals out, which halves the time.
 """
 
+import argparse
 import json
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -23,14 +24,14 @@ from qboost_jax.reports import plots
 from qboost_jax.support import files
 
 OURS, SHIPPED, RIVALS = "qboost_robust", "shipped", ("dual_robust", "msvv")
-BIDDERS = ("paced", "best_response")
-#: By bidders and method: the `gap`, the share of it `closed`, and the share of `revenue`.
+BIDDERS, SHARES = ("paced", "best_response"), ("revenue", "value", "quality")
+#: By bidders and method: the `gap`, the share of it `closed`, and shares of no boost's `SHARES`.
 Found = dict[str, dict[str, dict[str, float]]]
 
 
 def settings_of(market: str) -> tuple[dict[str, Any], Sequence]:
     """Those that pick the market and its unseen days; and its training days."""
-    unseen = {"eval_days": "2001-2010"}
+    unseen = {"eval_days": "3001-3010"}
     if market.isdigit():
         days = qb.VariedDays(range(100), market_seed=int(market))
         return {"market": "varied", "market_seed": int(market), **unseen}, days
@@ -43,19 +44,21 @@ def settings_of(market: str) -> tuple[dict[str, Any], Sequence]:
     return {"log": log, "eval_days": names[first:]}, [log.days[x] for x in names[:first]]
 
 
-def measure(market: str, **more: Any) -> Found:  # noqa: ANN401
+def measure(market: str, names: Sequence[str], **more: Any) -> Found:  # noqa: ANN401
     own, days = settings_of(market)
-    methods = {SHIPPED: qb.shipped_policy(usual_counts(days))} | {x: x for x in RIVALS}
-    asked = {"scenarios": BIDDERS, "declaring": 0, **own, **more}
+    shipped = qb.shipped_policy(usual_counts(days))
+    methods = {name: shipped if name == SHIPPED else name for name in names}
+    asked = {"method": None, "scenarios": BIDDERS, "declaring": 0, **own, **more}
     scenarios = qb.compare(methods, flagfile="robust", **asked).results["scenarios"]
 
     def figures(row: dict, baseline: dict) -> dict[str, float]:
         gap = 1 - baseline["efficiency"]
-        closed = row["gain_over"]["no_boost"]["mean"] / gap
-        return {"gap": gap, "closed": closed, "revenue": row["revenue_share"]["mean"]}
+        found = {"gap": gap, "closed": row["gain_over"]["no_boost"]["mean"] / gap}
+        found |= {name: row[name] / baseline[name] for name in SHARES}
+        return {name: round(x, 4) for name, x in found.items()}
 
     return {
-        bidders: {name: figures(rows[name], rows["no_boost"]) for name in (OURS, *methods)}
+        bidders: {name: figures(rows[name], rows["no_boost"]) for name in names}
         for bidders, rows in scenarios.items()
     }
 
@@ -69,7 +72,9 @@ def plot(markets: dict[str, Found]) -> Figure:
     for axes, bidders in zip(panels, BIDDERS, strict=True):
         rows = [markets[market][bidders] for market in order]
         for (name, (mark, colour)), shift in zip(looks.items(), (0, 0.18, -0.18), strict=True):
-            among = [name] if name in rows[0] else RIVALS
+            among = RIVALS if name == "best rival" else [name]
+            if not all(x in row for row in rows for x in among):
+                continue
             best = [max((row[x] for x in among), key=lambda x: x["closed"]) for row in rows]
             closed = 100 * np.array([x["closed"] for x in best])
             axes.scatter(
@@ -88,19 +93,26 @@ def plot(markets: dict[str, Found]) -> Figure:
     return figure
 
 
-def main(folder: Path, markets: Sequence[str], **more: Any) -> dict[str, Found]:  # noqa: ANN401
-    found = {}
+def main(folder: Path, markets: Sequence[str], rivals: Sequence[str] = RIVALS, **more: Any) -> None:  # noqa: ANN401
+    path = folder / "markets.json"
+    found: dict[str, Found] = json.loads(path.read_text()) if path.exists() else {}
     for market in (y for x in markets for y in (map(str, KEPT_SEEDS) if x == "kept" else [x])):
         name = f"varied {market}" if market.isdigit() else Path(market).stem
-        if not (path := folder / f"{name}.json").exists():
-            files.write_text(path, json.dumps(measure(market, **more), indent=1))
-        found[name] = json.loads(path.read_text())
-        for bidders, rows in found[name].items():
+        own = found.setdefault(name, {bidders: {} for bidders in BIDDERS})
+        if missing := [x for x in (OURS, SHIPPED, *rivals) if x not in own[BIDDERS[0]]]:
+            for bidders, rows in measure(market, missing, **more).items():
+                own[bidders] |= rows
+            files.write_text(path, json.dumps(found, indent=1) + "\n")
+        for bidders, rows in own.items():
             each = (f"{k} {x['closed']:.0%} at {x['revenue']:.0%}" for k, x in rows.items())
             print(f"{name}, {bidders}: {', '.join(each)}", flush=True)
     plots.save(plot(found), folder / "markets.png")
-    return found
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), sys.argv[2:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("markets", nargs="+")
+    parser.add_argument("--rivals", default=",".join(RIVALS))
+    given = parser.parse_args()
+    main(given.folder, given.markets, [x for x in given.rivals.split(",") if x])

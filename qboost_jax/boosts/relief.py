@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.boosts.context import LARGEST_BUDGET, TINY, Context
-from qboost_jax.boosts.track import DAY, RECENT, Track
+from qboost_jax.boosts.track import RECENT, Track
 
 _SELF_LIMITING = 0.6  # From this μ up, wins stop at the budget, so no price needs relief.
 _PLANNED = 0.8  # The share of the money left that a relieved price is to use.
@@ -36,13 +36,11 @@ def affordable(
     return jnp.minimum(lasting + kept * (full - lasting), most)
 
 
-def holding_back(
-    multipliers: jax.Array, track: Track, left: jax.Array, context: Context
-) -> jax.Array:
-    """`[n]` to take off μ, where floors and rivals would use up the money even at no price.
+def standing(multipliers: jax.Array, track: Track, left: jax.Array, context: Context) -> jax.Array:
+    """`[n]` the share of each one's quality that its boost counts.
 
-    At most it cancels the advertiser's usual quality. It then wins little but what no rival wants.
+    It falls where floors and rivals would use up the money even at no price. The advertiser then
+    wins little but what no rival wants.
     """
     short = jnp.minimum(track.overpaid * left / (_money_left(context) + TINY), 1)
-    quality = jnp.maximum(track.quality, 0) / (track.offered[DAY] + track.lump + TINY)
-    return jnp.where(short > 0, short * (1 - multipliers) * quality, 0)
+    return 1 - short * (1 - multipliers)

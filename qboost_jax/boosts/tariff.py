@@ -4,7 +4,7 @@
     price = max(the least bid that would hold the place, min(b, soft_floor × κ v))
 
 The boost decides who wins, and κ what they pay. κ is one share of value for all, but lower for an
-advertiser whose money would not last at that price.
+advertiser whose money would not last at that price, and `relief.py` may also count less of its `q`.
 
 With a small `free` share, a bid under the knee loses boost nearly in proportion, so bids stay worth
 raising; but bidders who merely bid low then lose impressions that they should win. So the rule is
@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from qboost_jax.auction.offers import RampOffer
 from qboost_jax.boosts.base import BoostMethod, Context, InitFn, Lots, TickFn, light
-from qboost_jax.boosts.relief import affordable, holding_back
+from qboost_jax.boosts.relief import affordable, standing
 from qboost_jax.boosts.track import Track, follow, impressions_to_come, start_track
 from qboost_jax.support.pytrees import Tree
 
@@ -32,7 +32,8 @@ _EASING_RANGE = 0.1  # Of the share paid, from a firm rule to a fully eased one.
 class Tariff(NamedTuple):
     """One tick's terms. Each `[n]` array multiplies an advertiser's value."""
 
-    counted: jax.Array  # [n] in the boost; under 0 for an advertiser who is held back
+    counted: jax.Array  # [n] in the boost
+    standing: jax.Array  # [n] likewise, but of its quality
     prices: jax.Array  # [n] κ, in money
     knees: jax.Array  # [n]
     asking: jax.Array  # [n] κ under an eased rule, up to the value
@@ -61,7 +62,7 @@ class TariffKnobs(NamedTuple):
     knee: jax.Array | float = 0.95
     soft_floor: jax.Array | float = 1.0
     firm_free: jax.Array | float = 0.05
-    eased_free: jax.Array | float = 0.6
+    eased_free: jax.Array | float = 0.9
     firm_below: jax.Array | float = 0.88
     blend: jax.Array | float = 0.1
     reserve: jax.Array | float = 0.0
@@ -73,10 +74,10 @@ class TariffKnobs(NamedTuple):
         asked = last.asked + last.asking * context.last_value_won
         firm = 1 - jnp.clip((context.paid_of(asked) - self.firm_below) / _EASING_RANGE, 0, 1)
         afford = functools.partial(affordable, multipliers, track, left, context)
-        counted = multipliers ** (1 - self.blend * (1 + firm) / 2)
         prices = afford(self.price + firm * jnp.maximum(FULL_PRICE - self.price, 0))
         return Tariff(
-            counted=counted - holding_back(multipliers, track, left, context),
+            counted=multipliers ** (1 - self.blend * (1 + firm) / 2),
+            standing=standing(multipliers, track, left, context),
             prices=prices,
             # An advertiser who paces its budget bids less, and must not be held back twice.
             knees=self.knee * (1 - firm * (1 - multipliers) / 2) * prices,
@@ -88,8 +89,8 @@ class TariffKnobs(NamedTuple):
     def offer(self, tariff: Tariff, context: Context, lots: Lots) -> RampOffer:
         """Linear in each entry's value and quality, but for a floor at 0."""
         free = self.eased_free + tariff.firmness * (self.firm_free - self.eased_free)
-        worth = jnp.maximum(lots.of(tariff.counted) * lots.values + lots.quality, 0)
-        whole = self.strength * context.boost_unit * worth
+        worth = lots.of(tariff.counted) * lots.values + lots.of(tariff.standing) * lots.quality
+        whole = self.strength * context.boost_unit * jnp.maximum(worth, 0)
         return RampOffer(
             boosts=free * whole,
             reserves=self.reserve * tariff.firmness * lots.of(tariff.asking) * lots.values,
@@ -116,7 +117,7 @@ PlanFn: TypeAlias = Callable[[Tree, Tree, Track, Context], tuple[Tree, jax.Array
 def _around(start: InitFn, plan: PlanFn) -> tuple[InitFn, TickFn]:
     def init(params: Tree, context: Context) -> Books:
         zeros = jnp.zeros_like(context.budgets)
-        tariff = Tariff(zeros, zeros, zeros, zeros, zeros, jnp.float32(1))
+        tariff = Tariff._make([*[zeros] * 6, jnp.float32(1)])
         return Books(start_track(context), zeros, tariff, start(params, context))
 
     def begin_tick(params: Tree, last: Books, context: Context) -> Books:

@@ -24,12 +24,12 @@ _DISCOUNT = 0.95
 _USUAL = TariffKnobs()
 _TARIFF_RANGES = {
     "strength": STRENGTH, "price": Range(0.1, 1.3, 0.08), "knee": Range(0.95, 0.95),
-    "soft_floor": Range(1, 1), "firm_free": Range(0, 1, 0.07), "eased_free": Range(0.6, 0.6),
+    "soft_floor": Range(1, 1.3, 0.1), "firm_free": Range(0, 1, 0.07), "eased_free": Range(0.9, 0.9),
     "firm_below": Range(0, 1.2, 0.06), "blend": Range(0, 1, 0.15),
 }  # fmt: skip
-#: These three move only where a goal or a truthful rule must hold prices down by other means.
+#: These three move freely only where a goal or a truthful rule must hold prices down by other means.
 _FURTHER_RANGES = {
-    "knee": Range(0.5, 4, 0.2), "soft_floor": Range(0, 1, 0.2), "eased_free": Range(0, 1, 0.2),
+    "knee": Range(0.5, 4, 0.2), "soft_floor": Range(0, 1.3, 0.2), "eased_free": Range(0, 1, 0.2),
 }  # fmt: skip
 
 
@@ -39,7 +39,7 @@ def _tariff_starts(take: float) -> list[TariffKnobs]:
     firm = {"firm_free": 0.0, "blend": 0.25}
     return [
         usual,
-        full._replace(strength=20.0, firm_free=0.0, firm_below=0.8),
+        full._replace(soft_floor=1.1, firm_free=0.0, firm_below=0.96, blend=0.15),
         usual._replace(strength=20.0, price=(usual.price + 1) / 2, firm_free=0.0),
         usual._replace(**firm, reserve=0.35),
         full._replace(**firm, strength=12.0, firm_below=0.95, reserve=0.5),
