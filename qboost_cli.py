@@ -19,6 +19,8 @@ JOBS = {
     "benchmark": "measure speed and memory",
     "inspect": "say how a log is understood, and replay its auctions",
     "convert": "convert logs to a compact form",
+    "ab_test": "plan a live experiment: what each design would read, and how long it takes",
+    "table": "turn a tick's statistics into the next table for a server",
     "export": "export a policy for serving",
 }
 _FAILED, _INTERRUPTED = 2, 130

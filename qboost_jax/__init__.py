@@ -41,10 +41,14 @@ from qboost_jax.version import __version__ as __version__
 if TYPE_CHECKING:
     from qboost_jax.experiment.comparing import compare
     from qboost_jax.experiment.comparison import Comparison
+    from qboost_jax.experiment.planning import ab_test
     from qboost_jax.logs.reader import read_log
+    from qboost_jax.storage.live import next_table
 
 #: Imported on first use, because they load table and plotting libraries.
 _LATE = {
+    "ab_test": "experiment.planning",
+    "next_table": "storage.live",
     "compare": "experiment.comparing",
     "Comparison": "experiment.comparison",
     "read_log": "logs.reader",
@@ -53,13 +57,13 @@ _LATE = {
 __all__ = [
     "Algorithm1", "Auction", "AuctionNetDays", "Bidder", "BoostMethod", "Comparison", "Context",
     "InputError", "Lots", "Market", "MarketplaceDays", "News", "Offer", "Optimum", "Outcome",
-    "Policy", "RampOffer", "Range", "Sight", "Study", "Tunable", "VariedDays", "View",
+    "Policy", "RampOffer", "Range", "Sight", "Study", "Tunable", "VariedDays", "View", "ab_test",
     "auctionnet_day", "baseline", "compare", "competitive_c", "efficiency_bound", "evaluate",
     "liquid_welfare", "load_official_agent", "load_policy", "make_bidders", "make_market",
-    "marketplace_day", "mixture", "optimal_welfare", "project_c_competitive", "project_euclidean",
-    "read_log", "retune", "run_auction", "run_offer", "run_slots", "save_policy",
-    "shipped_policy", "soft_welfare", "stress", "stress_markets", "summarise", "sweep",
-    "takes_candidates", "varied_day",
+    "marketplace_day", "mixture", "next_table", "optimal_welfare", "project_c_competitive",
+    "project_euclidean", "read_log", "retune", "run_auction", "run_offer", "run_slots",
+    "save_policy", "shipped_policy", "soft_welfare", "stress", "stress_markets", "summarise",
+    "sweep", "takes_candidates", "varied_day",
 ]  # fmt: skip
 
 

@@ -95,6 +95,16 @@ def light(step: F, reads_c: Callable[[Tree], jax.Array | bool] = lambda params: 
     return takes_candidates(step)
 
 
+def linear(step: F) -> F:
+    """Marks a `step` that a table can hold.
+
+    Each field of its offer is `max(a × v + b × q, 0)`, where `a` and `b` are not negative, and
+    depend on nothing but the advertiser and the tick.
+    """
+    step.is_linear = True  # type: ignore[attr-defined]
+    return step
+
+
 def no_state(params: Tree, context: Context) -> tuple[()]:
     """The `init` of a method that remembers nothing."""
     return ()
@@ -136,6 +146,10 @@ class BoostMethod(Node):
     @property
     def takes_candidates(self) -> bool:
         return all(getattr(f, "takes_candidates", False) for f in (self.step, self.observe))
+
+    @property
+    def is_linear(self) -> bool:
+        return getattr(self.step, "is_linear", False)
 
     @property
     def is_light(self) -> bool:

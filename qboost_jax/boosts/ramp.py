@@ -20,7 +20,7 @@ import jax.numpy as jnp
 
 from qboost_jax.auction.offers import RampOffer
 from qboost_jax.boosts import qboost_budget
-from qboost_jax.boosts.base import BoostMethod, Context, Lots, light
+from qboost_jax.boosts.base import BoostMethod, Context, Lots, light, linear
 from qboost_jax.boosts.qboost_budget import BudgetParams, BudgetState
 
 _EASING_RANGE = 0.08  # Of the take, from a firm rule to a fully eased one.
@@ -71,6 +71,7 @@ def _begin_tick(params: BudgetParams, state: BudgetState, context: Context) -> B
     return qboost_budget.begin_tick(params, state, context.discounted(_OVERRATED))
 
 
+@linear
 @light
 def _step(params: BudgetParams, state: BudgetState, context: Context, lots: Lots) -> RampOffer:
     return params.knobs.budget_aware_offer(lots.of(state.plan.multipliers), context, lots)

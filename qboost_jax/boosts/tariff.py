@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 
 from qboost_jax.auction.offers import RampOffer
-from qboost_jax.boosts.base import BoostMethod, Context, InitFn, Lots, TickFn, light
+from qboost_jax.boosts.base import BoostMethod, Context, InitFn, Lots, TickFn, light, linear
 from qboost_jax.boosts.relief import affordable, standing
 from qboost_jax.boosts.track import Track, follow, impressions_to_come, start_track
 from qboost_jax.support.pytrees import Tree
@@ -131,6 +131,7 @@ def _around(start: InitFn, plan: PlanFn) -> tuple[InitFn, TickFn]:
     return init, begin_tick
 
 
+@linear
 @light
 def _step(params: Tree, books: Books, context: Context, lots: Lots) -> RampOffer:
     return params.knobs.offer(books.tariff, context, lots)

@@ -86,9 +86,9 @@ def _lineup(
     """Who is compared, and who is stressed. Jobs differ in nothing else."""
     listed, baseline = settings.methods, settings.baseline
     named = [policy.name] if policy else []
-    named += BASELINES if listed is None and job != "stress" else listed or ()
+    named += BASELINES if listed is None and job not in ("stress", "ab_test") else listed or ()
     for name in filter(study.needs_training, (*named, baseline)):
-        if job in ("evaluate", "stress") and name not in (*own.methods, baseline):
+        if job in ("evaluate", "stress", "ab_test") and name not in (*own.methods, baseline):
             raise InputError(
                 f"{name} has to be trained: run `train --method={name}`, then give --policy"
             )
@@ -107,6 +107,10 @@ def _lineup(
             raise InputError(
                 f"nothing to stress: give --policy, or --methods other than {baseline}"
             )
+    elif job == "ab_test":
+        if len(set(named) - {baseline}) != 1:
+            raise InputError(f"give a --policy, or one of --methods other than {baseline}, to test")
+        stressed = []
     elif job == "evaluate":
         if not named:
             raise InputError("nothing to evaluate: give --methods or --policy")
@@ -116,24 +120,22 @@ def _lineup(
     return list(dict.fromkeys(compared)), [x for x in dict.fromkeys(stressed) if x != baseline]
 
 
-def _is_shipped(settings: Settings) -> bool:
-    """A folder of that name comes first."""
-    return settings.get("policy") == shipped.NAME and not Path(shipped.NAME).exists()
-
-
 def _adopt(study: Study, policy: Policy, job: str, settings: Settings) -> None:
     """Its knobs are fitted again if the run asks for another goal."""
     its_goal = Goal.of(policy.settings)._asdict()
     changed = any(settings[x] != its_goal[x] for x in its_goal.keys() & settings.given.keys())
     refits = job != "stress" and (changed or settings.frontier_floors)
-    study.own[policy.name] = (policy.algorithm or policy.name) if refits else policy
+    if refits and settings.fade:
+        raise InputError("--fade applies to the policy as it is; other limits would fit it again")
+    played = policy.faded(settings.fade)
+    study.own[policy.name] = (policy.algorithm or policy.name) if refits else played
     study.lend(policy)
 
 
 def _policy(settings: Settings, own: OwnCode) -> Policy | None:
     if isinstance(given := settings.get("policy"), Policy | None):
         return given
-    if _is_shipped(settings):
+    if shipped.is_named(settings.get("policy")):
         return shipped.shipped_policy()
     return load_policy(given, own.methods.get(settings.method))
 
@@ -192,6 +194,8 @@ def set_up(
     asked = settings
     if policy := _policy(settings, own):
         settings = inherit(settings, policy, job == "stress")
+    elif settings.get("fade"):
+        raise InputError("--fade needs a --policy")
     settings = split.sized(settings)
     _check_goal(settings)
     _check_scenarios(settings, own)
@@ -210,7 +214,7 @@ def set_up(
             _log.warning("the policy %s was trained in %s units", each.name, units)
 
     days = _split(settings, study, names, policies)
-    if _is_shipped(settings):
+    if shipped.is_named(settings.get("policy")):  # It takes the shape of the day from these days.
         policy = shipped.shipped_policy(usual_counts(days.train or [days.earlier]))
         _adopt(study, policy, job, settings)
     split.check_squash(asked, days.log)

@@ -12,6 +12,7 @@ import jax
 
 from qboost_jax import compat
 from qboost_jax.reports import run_page
+from qboost_jax.reports.page import Page
 from qboost_jax.storage import run_folder
 from qboost_jax.support import files
 from qboost_jax.support.settings import Settings
@@ -36,8 +37,11 @@ class Folder(NamedTuple):
         _log.info("this run is already finished")
         return files.read_json(self.saved / _RESULTS, "config", *fields)
 
-    def finish(self, results: Mapping[str, Any], command: str) -> None:
-        """Writes what is missing of the results, which mark a finished run, and the report."""
+    def finish(self, results: Mapping[str, Any], command: str, page: Page | None = None) -> None:
+        """Writes what is missing of the results, which mark a finished run, and the report.
+
+        `page` is the report of a job that has one of its own.
+        """
         if not (self.path / _RESULTS).exists():
             files.write_json(self.path / _RESULTS, results)
         for kind in ("cell", "fit", "retuning", "stress"):
@@ -48,7 +52,8 @@ class Folder(NamedTuple):
         if not (self.path / _REPORT).exists():
             paths = {name: self.path / f"{name}.png" for name in run_page.PICTURES}
             pictures = {name: path.read_bytes() for name, path in paths.items() if path.is_file()}
-            files.write_text(self.path / _REPORT, run_page.page(results, pictures, command).html())
+            page = page or run_page.page(results, pictures, command)
+            files.write_text(self.path / _REPORT, page.html())
 
 
 @contextlib.contextmanager

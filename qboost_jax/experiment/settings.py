@@ -11,6 +11,7 @@ from qboost_jax.market import auctionnet, marketplace, varied
 from qboost_jax.market.populations import NAMES
 from qboost_jax.market.rules import RULES
 from qboost_jax.market.traffic import MAX_ADVERTISERS, MAX_CANDIDATES
+from qboost_jax.serving.policy import FADE
 from qboost_jax.support.settings import POSITIVE, Passed, Setting, Value, between, declared_in, rule
 
 #: The settings that make each generated market, unless others are given.
@@ -105,6 +106,7 @@ EXPERIMENT = (
 EVALUATION = (
     *EXPERIMENT,
     POLICY,
+    FADE,
     Setting("write_log", False, "Writes each method's run as logs/METHOD.csv."),
 )
 

@@ -9,6 +9,7 @@ from qboost_jax.boosts.uniform import no_boost
 from qboost_jax.errors import InputError
 from qboost_jax.learning import methods, scenarios, training
 from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.learning.bench import key_of
 from qboost_jax.learning.budget_learner import BudgetLearner, RampLearner
 from qboost_jax.learning.fit import Fit
 from qboost_jax.learning.goal import Goal
@@ -21,6 +22,7 @@ from qboost_jax.learning.training import Progress
 from qboost_jax.learning.tunable import Tunable
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.rules import Market
+from qboost_jax.serving import guard
 from qboost_jax.serving.policy import Policy
 from qboost_jax.support.parts import Arrays, Keep, afresh, fingerprint
 from qboost_jax.support.pytrees import Tree
@@ -83,6 +85,7 @@ class Study(Groundwork):
     with_ramp: bool = False
     policies: dict[str, Policy] = dataclasses.field(default_factory=dict, init=False)
     _networks: Memo[Tree] = dataclasses.field(default_factory=Memo, init=False)
+    _ranges: Memo[guard.Ranges] = dataclasses.field(default_factory=Memo, init=False)
     _fits: dict[str, Memo[Fit]] = dataclasses.field(default_factory=dict, init=False)
 
     @property
@@ -188,7 +191,12 @@ class Study(Groundwork):
 
     def policy(self, name: Entry, revenue_floor: float | None = None) -> Policy:
         """Trains `name` unless that is done, and fits its knobs where they are wanted."""
-        return self.trained(name).fitted_as(to_host(self.method(name, revenue_floor)))
+        method = self.method(name, revenue_floor)
+        policy = self.trained(name).fitted_as(to_host(method))
+        if not isinstance(self._trainable(name), RobustLearner):
+            return policy
+        ranges = self._ranges.get(key_of(method), lambda: guard.tested(method, self.robust_bench))
+        return dataclasses.replace(policy, settings={**policy.settings, guard.RANGES: ranges})
 
     def method(self, name: Entry, revenue_floor: float | None = None) -> BoostMethod:
         """Any method, trained and fitted as far as it needs."""

@@ -89,11 +89,21 @@ def shares_of(own: Totals, base: Totals, caution: float, discount: float = 0.0) 
     return Shares(**found, cost=cost, safe_cost=cost + caution * margin)
 
 
+def _costs(day: Day) -> tuple[int, int]:
+    """Of its auctions, and of planning for its advertisers."""
+    auctions = day.entries * (_LISTED_ENTRY if day.candidates else 1)
+    return auctions, _PLANNED_TICK * len(day.counts) * len(day.advertisers.names)
+
+
 def effort_for(day: Day) -> float:
     """Under 1 in a large market, whose days are dear to play but less noisy."""
-    cost = day.entries * (_LISTED_ENTRY if day.candidates else 1)
-    cost += _PLANNED_TICK * len(day.counts) * len(day.advertisers.names)
-    return min(_CHEAP_PLAY / cost, 1)
+    return min(_CHEAP_PLAY / sum(_costs(day)), 1)
+
+
+def is_mostly_planning(day: Day) -> bool:
+    """Whether it is dear to play, and that because of its many advertisers."""
+    auctions, planning = _costs(day)
+    return planning > max(auctions, _CHEAP_PLAY)
 
 
 def key_of(method: BoostMethod) -> tuple:

@@ -28,6 +28,7 @@ from qboost_jax.boosts.signal import Signal, signal
 from qboost_jax.boosts.tariff import TariffKnobs
 from qboost_jax.errors import InputError
 from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.learning.bench import is_mostly_planning
 from qboost_jax.learning.budget_learner import BudgetLearner, RampLearner
 from qboost_jax.learning.goal import Goal
 from qboost_jax.learning.groundwork import Groundwork, Trainable
@@ -106,15 +107,24 @@ def _of_network(work: Groundwork, build: Build) -> Tunable:
     return _with_reserves(build, _NETWORK_UNIT, work.max_reserve)
 
 
-def _resolving(work: Groundwork, build: Build) -> Tunable:
-    """With candidate lists planning takes far longer than the auctions, so `dual` stands in."""
+def _with_stand_in(work: Groundwork, build: Build, tunable: Tunable) -> Tunable:
+    """`dual_robust` plays the trials, where planning takes far longer than the auctions."""
 
     def stand_in(**knobs: float) -> BoostMethod:
         own = TariffKnobs(**knobs)
         return dual_robust(work.descent, own).replace(uses_quality=build(own).uses_quality)
 
-    has_lists = work.bench.days[0].day.candidates
-    return dataclasses.replace(tariff(work, build), stand_in=stand_in if has_lists else None)
+    return dataclasses.replace(tunable, stand_in=stand_in)
+
+
+def _resolving(work: Groundwork, build: Build) -> Tunable:
+    own = tariff(work, build)
+    return _with_stand_in(work, build, own) if work.bench.days[0].day.candidates else own
+
+
+def _planned(work: Groundwork, build: Build, truthful: bool = False) -> Tunable:
+    own = tariff(work, build, truthful)
+    return _with_stand_in(work, build, own) if is_mostly_planning(work.bench.days[0].day) else own
 
 
 class Recipe(NamedTuple):
@@ -198,7 +208,7 @@ RECIPES = {
     "qboost_literal": _literal("algorithm2"),
     "qboost_literal_no_c": _literal("none"),
     "qboost_budget": Recipe(trainable=BudgetLearner(), search=_of_network),
-    **_robust(RobustLearner(), tariff),
+    **_robust(RobustLearner(), _planned),
 }
 _WITH_RAMP = RECIPES | _robust(RampLearner(), ramp)
 

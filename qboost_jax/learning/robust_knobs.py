@@ -27,7 +27,7 @@ _TARIFF_RANGES = {
     "soft_floor": Range(1, 1.3, 0.1), "firm_free": Range(0, 1, 0.07), "eased_free": Range(0.9, 0.9),
     "firm_below": Range(0, 1.2, 0.06), "blend": Range(0, 1, 0.15),
 }  # fmt: skip
-#: These three move freely only where a goal or a truthful rule must hold prices down by other means.
+#: These three move freely only where a goal or a truthful rule must hold prices down otherwise.
 _FURTHER_RANGES = {
     "knee": Range(0.5, 4, 0.2), "soft_floor": Range(0, 1.3, 0.2), "eased_free": Range(0, 1, 0.2),
 }  # fmt: skip

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,20 @@ from qboost_jax.boosts.ramp import RampKnobs
 from qboost_jax.errors import InputError
 from qboost_jax.learning import methods
 from qboost_jax.learning.algorithm1 import Algorithm1
+from qboost_jax.serving.table import table_of
 from qboost_jax.support import files
 from qboost_jax.support.precision import in_float32
 from qboost_jax.support.pytrees import Tree, as_arrays
+from qboost_jax.support.settings import Setting, between
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FADE = Setting(
+    "fade", 0.0, "Fades the policy: 0 leaves it whole, and 1 is no boost.", between(0, 1)
+)
+#: Floors stay nearly whole until the boost is small: without them a boost gives the revenue away.
+_FLOORS_LINGER = 4
 
 
 class ServingState(NamedTuple):
@@ -82,6 +93,19 @@ class Policy:
         settings = {**self.settings, **({} if weight == 1 else {"quality_weight": weight})}
         return dataclasses.replace(self, params=method.params, settings=settings)
 
+    def faded(self, fade: float) -> "Policy":
+        """Part of the way to no boost, from 0 to 1. It goes on from this policy's states."""
+        if not (fade := FADE.read(fade)):
+            return self
+        knobs, kept = self.params.knobs, 1 - fade**_FLOORS_LINGER
+        floors = {
+            x: kept * getattr(knobs, x) for x in knobs._fields if x in ("reserve", "soft_floor")
+        }
+        knobs = knobs._replace(strength=(1 + knobs.strength) ** (1 - fade) - 1, **floors)
+        params = self.params._replace(knobs=jax.tree.map(np.float32, knobs))
+        settings = {**self.settings, "quality_weight": fade + (1 - fade) * self.quality_weight}
+        return dataclasses.replace(self, params=params, settings=settings)
+
     def start_day(
         self,
         budgets: ArrayLike,
@@ -140,6 +164,14 @@ class Policy:
                 f"got {shape} and {jnp.shape(quality)}"
             )
         return self._offer(state, values, quality, present, advertisers)
+
+    def table(self, state: ServingState) -> "pd.DataFrame":
+        """The tick's offers, with a row for each campaign. It refuses a policy that is not linear.
+
+        Each field of the offer is `max(FIELD_v × v + FIELD_q × q, 0)`. If the score counts quality
+        less than once, `quality_weight` says how much, and the boosts leave that out.
+        """
+        return table_of(self.name, self.method, state.method, state.context)
 
     @in_float32
     @functools.partial(jax.jit, static_argnums=0)

@@ -1,5 +1,7 @@
 """The policy that comes with the package, so that a first answer needs no training."""
 
+from pathlib import Path
+
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -17,6 +19,11 @@ from qboost_jax.support.pytrees import Tree
 #: Stands for it where a policy's folder is asked for.
 NAME = "shipped"
 _SETTINGS = {"eta": 0.75, "xi": 1.0, "bidders": "paced", "revenue_floor": ROBUST_FLOOR, **WORLD}
+
+
+def is_named(policy: object) -> bool:
+    """By that value of `--policy`. A folder of the same name comes first."""
+    return policy == NAME and not Path(NAME).exists()
 
 
 def family_policy(weights: Tree, counts: ArrayLike | None = None) -> Policy:

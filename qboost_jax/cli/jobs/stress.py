@@ -5,5 +5,6 @@ import functools
 from qboost_jax.cli import running
 from qboost_jax.cli.job import Job
 from qboost_jax.experiment.settings import EXPERIMENT, POLICY
+from qboost_jax.serving.policy import FADE
 
-JOB = Job(__doc__, (*EXPERIMENT, POLICY), functools.partial(running.run, "stress"))
+JOB = Job(__doc__, (*EXPERIMENT, POLICY, FADE), functools.partial(running.run, "stress"))

@@ -1,0 +1,1 @@
+"""Plays a live experiment beforehand: its designs, and what each would read."""
