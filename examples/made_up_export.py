@@ -60,6 +60,18 @@ def auctions(day: dt.date) -> Iterator[dict]:
         }
 
 
+def opening_statistics(day: dt.date) -> str:
+    """For the job `table`, as a day opens. The traffic is a forecast of its first half hour."""
+    requests = REQUESTS / 48
+    offered = requests * CANDIDATES / CAMPAIGNS * CPAS * 0.04 * 0.08
+    rows = (
+        f"{day},0,{requests:.0f},{name},{budget},{cpa},0,0,{value:.3f},0\n"
+        for name, budget, cpa, value in zip(NAMES, BUDGETS, CPAS, offered, strict=True)
+    )
+    header = "day,tick,requests,campaign,budget,cpa,spend,value_won,value_offered,quality_offered"
+    return f"{header}\n{''.join(rows)}"
+
+
 def main(folder: Path) -> None:
     for day in (FIRST_DAY + dt.timedelta(k) for k in range(DAYS)):
         path = folder / "bids" / f"date={day}" / "part-0.jsonl.gz"
@@ -70,6 +82,7 @@ def main(folder: Path) -> None:
         f"{name},{budget},{cpa}\n" for name, budget, cpa in zip(NAMES, BUDGETS, CPAS, strict=True)
     )
     (folder / "campaigns.csv").write_text("campaign_id,daily_budget,target_cpa\n" + "".join(rows))
+    (folder / "tick-0.csv").write_text(opening_statistics(FIRST_DAY + dt.timedelta(DAYS)))
 
 
 if __name__ == "__main__":

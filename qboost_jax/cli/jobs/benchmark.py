@@ -8,7 +8,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import jax
 
-from qboost_jax.cli.benchmarks import conversion, jobs, replay, step, timing, training, wide
+from qboost_jax.cli.benchmarks import conversion, jobs, replay, step, table, timing, training, wide
 from qboost_jax.cli.job import Job
 from qboost_jax.errors import InputError
 from qboost_jax.experiment.outputs import output
@@ -29,6 +29,7 @@ PARTS = {
     "evaluation": jobs.evaluation,
     "scaling": training.scaling,
     "serving": jobs.serving,
+    "table": table.table,
     "lists": wide.lists,
     "log": jobs.log,
     "wide_log": wide.wide_log,
@@ -39,7 +40,7 @@ PARTS = {
 SETTINGS = (
     OUT_DIR,
     Setting(
-        "parts", list(PARTS)[:9], "Logs need tens of GB of disk.", choices=tuple(PARTS), many=True
+        "parts", list(PARTS)[:10], "Logs need tens of GB of disk.", choices=tuple(PARTS), many=True
     ),
     Setting("scale", 1.0, "Shrinks every problem, for a trial.", between(0.01, 1)),
 )  # fmt: skip
