@@ -9,6 +9,7 @@ from helpers import results
 from scipy import stats
 
 import qboost_jax as qb
+from examples import power_check
 from qboost_jax.bidders.cpa import logged
 from qboost_jax.evaluation.launch import arms, readings
 from qboost_jax.evaluation.launch.arms import METRICS, Assignment
@@ -149,3 +150,10 @@ def test_it_says_when_split_budgets_are_too_small_to_pace(job, tmp_path):
 def test_what_cannot_be_planned_is_refused(job, tmp_path, flags, message):
     done = job("ab_test", *flags, f"--out_dir={tmp_path / 'out'}")
     assert done.code == 2 and message in done.err and not (tmp_path / "out").exists()
+
+
+@pytest.mark.slow
+def test_experiments_as_long_as_it_asks_have_about_the_stated_power():
+    found = power_check.main("shipped", 200, impressions=helpers.SIZE)
+    powers = [found["budget_split", metric] for metric in METRICS]
+    assert min(powers) > 0.5 and 0.7 < np.mean(powers) < 0.95

@@ -78,26 +78,28 @@ def test_inspect_counts_binding_budgets_and_doubts_units(job, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_walkthrough_runs_and_prints_what_it_shows(job, tmp_path, monkeypatch, brief_retuning):
-    few = {name: scenarios.FITTING[name] for name in ("paced", "pid")}
-    monkeypatch.setattr(scenarios, "FITTING", few)  # For speed.
+def test_the_walkthrough_runs_and_prints_what_it_shows(job, tmp_path, monkeypatch):
+    monkeypatch.setattr(scenarios, "FITTING", {"paced": scenarios.Scenario()})
+    briefly = {"train": ("--train_days=4", "--trials=9", "--scenarios=logged,throttled")}
+    briefly["ab_test"] = ("--draws=3",)
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(helpers.ROOT / "examples")
     page = (helpers.ROOT / "docs/logs.md").read_text()
     walkthrough = "".join(page.split("\n## ")[1:3]).replace("\\\n", "")
     (making, _), *steps = re.findall(r"```sh\n(.*?)```(?:\s*```text\n(.*?)```)?", walkthrough, re.S)
     made_up_export.main(tmp_path / making.split("made_up_export.py")[1].strip())
-    assert len(steps) == 6
+    assert len(steps) == 8
     for command, shown in steps:
-        done = job(*shlex.split(command.removeprefix("python3 run.py")))
+        name, *flags = shlex.split(command.removeprefix("python3 run.py"))
+        done = job(name, *flags, *briefly.get(name, ()))
         assert done.code == (2 if shown.startswith("error:") else 0), done.err
         printed = " ".join((done.out + done.err).split())
         for part in re.split("…|\n", shown):
             is_verdict = "holds: in all" in part  # That needs all the markets to fit in.
             assert ("Its worst case is" if is_verdict else " ".join(part.split())) in printed
     results = helpers.results(tmp_path / "runs/verdict")
-    assert len(results["scenarios"]) == 21
-    assert results["scenarios"]["logged"]["dual_robust"]["gain_over"]["no_boost"]["mean"] > 0
+    assert results["scenarios"]["logged"]["qboost_robust"]["gain_over"]["no_boost"]["mean"] > 0
+    assert pd.read_csv(tmp_path / "runs/table.csv")["bonuses_v"].min() > 0
 
 
 def test_the_python_example_runs(capsys):
