@@ -55,6 +55,7 @@ class Shares(NamedTuple):
     safe_value: float = 1.0
     quality: float = 1.0
     safe_quality: float = 1.0
+    is_retuned: float = False  # the market's advertisers; `Goal` treats its limits more gently
 
     def moved(self, start: "Shares", end: "Shares") -> "Shares":
         """By as much as `end` differs from `start`, with its own margins."""

@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from qboost_jax.learning.bench import Shares
-from qboost_jax.learning.goal import LIMITS, Goal
+from qboost_jax.learning.goal import LIMITS, Goal, bound_in
 from qboost_jax.support.parts import Arrays
 
 _NO_GAIN = 0.0025
 #: Follow the knobs in a fit's report.
 REPORTED = (
     *(field for name, limit in LIMITS.items() for field in (name, limit.trained, limit.met)),
-    "objective", "trials", "nearest_limits", "days_needed",
+    "objective", "trials", "nearest_limits", "days_needed", "retuned_shortfall",
 )  # fmt: skip
 
 
@@ -31,7 +31,7 @@ class Fit(NamedTuple):
 
     @property
     def revenue(self) -> float:
-        return min(shares.revenue for shares in self.results)
+        return min(shares.revenue for shares in bound_in(self.results))
 
     @property
     def merit(self) -> float:
@@ -40,7 +40,7 @@ class Fit(NamedTuple):
     @property
     def slacks(self) -> np.ndarray:
         """`[markets, limits]`."""
-        return np.array([self.goal.slacks(shares) for shares in self.results])
+        return np.array([self.goal.slacks(shares) for shares in bound_in(self.results)])
 
     def rank(self, slack: float = 0.0) -> tuple[float, float]:
         """Keeping the limits with this much `slack` comes first, and then merit."""
@@ -80,4 +80,6 @@ class Fit(NamedTuple):
                 nearest[name] = limit.tightest(self.results)
         found |= {"objective": self.goal.objective, "trials": len(self.tried)}
         found |= {"days_needed": days} if (days := self.days_needed) else {}
+        if shortfall := self.goal.retuned_shortfall(self.results):
+            found["retuned_shortfall"] = shortfall
         return found | ({} if nearest == self.goal.limits else {"nearest_limits": nearest})

@@ -11,6 +11,14 @@ OBJECTIVES = ("welfare", "revenue", "quality", "value")
 _TIE_WEIGHT = 0.001
 #: Small, because the worst market is often just the one with the least to gain.
 _WORST_WEIGHT = 0.25
+#: The merit that is lost for each unit by which a limit is missed after re-tuning. In some markets
+#: no boost at all keeps the revenue of advertisers who re-tune for profit.
+_RETUNED_PRICE = 0.25
+
+
+def bound_in(results: list[Shares]) -> list[Shares]:
+    """The markets in which every limit must hold."""
+    return [shares for shares in results if not shares.is_retuned]
 
 
 class Limit(NamedTuple):
@@ -38,7 +46,7 @@ class Limit(NamedTuple):
 
     def worst(self, results: list[Shares], safely: bool = True) -> float:
         """In the setting's own terms."""
-        each = [self.share_in(shares, safely) for shares in results]
+        each = [self.share_in(shares, safely) for shares in bound_in(results)]
         return min(each) if self.is_floor else max(each) - 1
 
     def tightest(self, results: list[Shares]) -> float:
@@ -97,13 +105,17 @@ class Goal(NamedTuple):
             for name, limit in LIMITS.items()
         ]
 
+    def retuned_shortfall(self, results: list[Shares]) -> float:
+        """The most by which a limit is missed after re-tuning."""
+        return -min([0, *(min(self.slacks(x)) for x in results if x.is_retuned)])
+
     def noise_factor(self, results: list[Shares]) -> float:
         """How many times the days would shrink every margin to what its limit leaves.
 
         It is infinite if a limit is broken even without its margin.
         """
         factor = 1.0
-        for (name, bound), shares in itertools.product(self.limits.items(), results):
+        for (name, bound), shares in itertools.product(self.limits.items(), bound_in(results)):
             limit = LIMITS[name]
             safe, plain = (limit.slack(bound, limit.share_in(shares, x)) for x in (True, False))
             if safe < 0:
@@ -120,4 +132,5 @@ class Goal(NamedTuple):
         second = min(x.revenue if self.objective == "welfare" else x.welfare for x in results)
         excess = max(results[0].revenue - max(self.revenue_floor or 0, 1), 0)
         given_up = self.gives_back * excess * (self.objective != "revenue")
+        given_up += _RETUNED_PRICE * self.retuned_shortfall(results)
         return self.reached(results) + _TIE_WEIGHT * min(second, 2) - given_up

@@ -56,4 +56,5 @@ class RetuningBench:
             shares_of(*both, self._bench.caution, scenarios.DISCOUNTS.get(aim, 0.0))
             for aim, *both in zip(scenarios.FITTED_AIMS, own, base, strict=True)
         )
-        return [*self._bench.compare(method, baseline, last), *retuned]
+        marked = (shares._replace(is_retuned=True) for shares in retuned)
+        return [*self._bench.compare(method, baseline, last), *marked]

@@ -18,7 +18,7 @@ STRENGTH_OFFSET = 0.2
 STRENGTH = Range(0, 512.0, 1, STRENGTH_OFFSET)
 #: A reserve turns away low bidders whom fitting never meets. So it is searched only where requests
 #: have fewer candidates than this, and rivals alone may not hold bids up.
-_THIN, _HIGHEST_RESERVE = 16, 0.7
+_THIN, _HIGHEST_RESERVE = 32, 0.7
 #: The rule wins some more value within budgets than no boost, so a lower share of it pays as much.
 _DISCOUNT = 0.95
 _USUAL = TariffKnobs()
@@ -44,6 +44,7 @@ def _tariff_starts(take: float) -> list[TariffKnobs]:
         usual._replace(**firm, reserve=0.35),
         full._replace(**firm, strength=12.0, firm_below=0.95, reserve=0.5),
         usual._replace(**firm, strength=5.0),
+        full._replace(**firm, strength=4.0, firm_below=0.95, reserve=0.62),
         full._replace(**firm, strength=1.5, knee=1.3, eased_free=0.2),
         usual._replace(**firm, strength=4.0, knee=1.3, soft_floor=0.65, eased_free=0.2),
         usual._replace(**firm, strength=0.3, knee=1.2, soft_floor=0.5, eased_free=0.3),

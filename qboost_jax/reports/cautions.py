@@ -12,6 +12,7 @@ from qboost_jax.reports import realism_views, retuning_views
 from qboost_jax.reports.prose import counted, listed
 
 _RISKY_RESERVE = 0.75  # As a share of value.
+_SHORTFALL = 0.01  # A smaller one is within the fit's own margin.
 _LIMITS = {
     "revenue_floor": "floor", "max_cost_rise": "limit on costs", "value_floor": "floor on value",
     "quality_floor": "floor on quality",
@@ -51,6 +52,11 @@ def _of_fits(fits: Mapping[str, Row]) -> Iterator[str]:
                 f"better settings of {name} kept the limits on average, but not with the margin "
                 f"for noise. About {days:,} days would settle it: give --fit_days={days}, and at "
                 "least as many training days"
+            )
+        if (shortfall := fit.get("retuned_shortfall", 0)) > _SHORTFALL:
+            yield (
+                f"once advertisers re-tune, {name} may miss a limit by {100 * shortfall:.0f} points: "
+                "keeping it there would cost too much of the gain. `stress` shows what happens"
             )
         if fit.get("strength") == fit.get("soft_floor") == 0 and fit.get(KNOB, 1) == 1:
             yield f"{name} gives no boost, as none that was tried helped within the limits"
