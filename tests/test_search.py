@@ -66,6 +66,19 @@ def test_it_keeps_a_limit_on_costs_and_owns_up_to_an_impossible_floor():
 
 
 @pytest.mark.core
+@pytest.mark.parametrize(("gain", "size"), [(0.02, 0.25), (0.08, 1)])
+def test_after_retuning_it_misses_a_floor_only_for_a_large_gain_and_warns(gain, size):
+    def shares(size):
+        welfare, revenue = 1 + gain * size, 1 - 0.2 * size
+        return [Shares(welfare), Shares(welfare, revenue, revenue, is_retuned=True)]
+
+    found = tuned(shares, Goal(0.95), size=(0, 1))
+    assert found.knobs.size == pytest.approx(size, abs=0.03) and found.report()["floor_met"]
+    said = cautions.of({"config": {}, "fits": {"mine": found.report()}})
+    assert [("by 15 points" in x.text) for x in said] == [True] * (size == 1)
+
+
+@pytest.mark.core
 @pytest.mark.parametrize("seed", range(5))
 def test_it_finds_what_an_exhaustive_search_does(seed):
     """Of two hills, the floor allows part of the higher one."""

@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import shutil
 import subprocess
 import sys
 
@@ -305,3 +306,10 @@ def test_the_guard_is_quiet_on_unseen_days_and_names_what_has_moved(monkeypatch,
     for sign, factors in moves.items():
         (alarm,) = list(live(sign, range(24), **factors))[-1].alarms
         assert alarm.startswith(guard.SIGNS[sign])
+
+
+def test_a_state_of_format_6_goes_on(tmp_path):
+    policy = qb.load_policy(STORED / "format-6/run")
+    stored = shutil.copy(STORED / "format-6/state.npz", tmp_path)
+    *_, fresh = tables(policy, tmp_path / "fresh", statistics(3), statistics(4))
+    pd.testing.assert_frame_equal(*tables(policy, stored, statistics(4)), fresh, rtol=1e-3)

@@ -42,9 +42,10 @@ def test_the_rule_is_firm_only_while_the_market_pays_less_than_it_is_asked(polic
     won = 30 * ONES
     state = after_a_tick(policy, 1e4 * ONES, won, paid * 0.8 * won)
     offer = jax.tree.map(np.array, policy.offer(state, 2 * ONES, ONES))
+    assert np.all(state.method.tariff.standing > 0.999)
     mu, price = np.array(state.method.multipliers), 0.8 + firmness * (FULL_PRICE - 0.8)
     whole = 32 * (2 * mu ** (1 - 0.1 * (1 + firmness)) + 1)
-    free = 0.6 + firmness * (0.05 - 0.6)
+    free = 0.9 + firmness * (0.05 - 0.9)
     expected = qb.RampOffer(
         boosts=free * whole,
         reserves=2 * 0.5 * firmness * 0.8,
@@ -62,8 +63,25 @@ def test_an_advertiser_whose_money_would_not_last_is_charged_what_it_can_afford(
     state = after_a_tick(policy, budgets, won, np.array([10, 70, 0]))
     mu, prices = state.method.multipliers, policy.offer(state, ONES, ONES).soft_floors
     assert mu[0] < 0.05 and mu[1] > 0.9
-    assert prices[0] == pytest.approx(30 / (47 * 40), abs=0.006)
+    assert prices[0] == pytest.approx(0.8 * 30 / (47 * 40), abs=0.002)
     assert prices[1] == pytest.approx(0.8) and prices[2] == pytest.approx(0.2 / (2 * 0.8))
+
+
+def test_a_tiny_budget_that_is_listed_everywhere_survives_the_first_tick(policy):
+    state = policy.start_day([1, 1e4, 1e4], ONES, 100, ONES, ONES)
+    prices = policy.table(state)["soft_floors_v"]
+    assert 100 * prices[0] < 0.51 and prices[1] > 1
+
+
+def test_one_that_floors_would_ruin_at_no_price_counts_less_of_its_quality(policy):
+    budgets, won = np.array([40, 1e4, 1e4]), 40 * ONES
+    for overpaid, standing in ((0, 1), (5, 0)):
+        state = policy.start_day(budgets, ONES, 100, ONES, ONES)
+        paid = won * policy.table(state)["soft_floors_v"].to_numpy() + overpaid
+        table = policy.table(
+            policy.next_tick(state, qb.News(budgets - paid, won, 1, 100, ONES, ONES))
+        )
+        assert table["bonuses_q"][0] / table["bonuses_q"][1] == pytest.approx(standing, abs=0.05)
 
 
 @given(SEEDS)

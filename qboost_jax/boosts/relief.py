@@ -14,8 +14,8 @@ from qboost_jax.boosts.track import RECENT, Track
 _SELF_LIMITING = 0.6  # From this μ up, wins stop at the budget, so no price needs relief.
 _PLANNED = 0.8  # The share of the money left that a relieved price is to use.
 #: Whatever its μ, the money left must buy this many impressions, and this share of those that the
-#: advertiser is on course to win.
-_LUMPS, _SOON = 2.0, 0.25
+#: advertiser is on course to win; or, as the day opens, this many first ticks.
+_LUMPS, _SOON, _FIRST_TICKS = 2.0, 0.25, 2.0
 
 
 def _money_left(context: Context) -> jax.Array:
@@ -27,12 +27,12 @@ def affordable(
 ) -> jax.Array:
     """`[n]` `price` in money, or less for those who would run out at it."""
     funds, full = _money_left(context), price * context.money_per_value
-    coming = track.rate(track.won)[RECENT] * left
     # The first tick alone can ruin a small budget, so it is priced as if each would win its all.
-    feared = jnp.where(context.tick > 0, coming, track.first_guess(context) * left)
-    lasting = jnp.clip((_PLANNED * funds - track.overpaid * left) / (feared + TINY), 0, full)
+    rate = jnp.where(context.tick > 0, track.rate(track.won)[RECENT], track.first_guess(context))
+    soon = jnp.where(context.tick > 0, _SOON * left, _FIRST_TICKS * context.impressions)
+    lasting = jnp.clip((_PLANNED * funds - track.overpaid * left) / (rate * left + TINY), 0, full)
     kept = jnp.minimum(multipliers / _SELF_LIMITING, 1) ** 2
-    most = funds / (_LUMPS * track.lump + _SOON * coming + TINY)
+    most = funds / (_LUMPS * track.lump + rate * soon + TINY)
     return jnp.minimum(lasting + kept * (full - lasting), most)
 
 

@@ -55,8 +55,8 @@ def _of_fits(fits: Mapping[str, Row]) -> Iterator[str]:
             )
         if (shortfall := fit.get("retuned_shortfall", 0)) > _SHORTFALL:
             yield (
-                f"once advertisers re-tune, {name} may miss a limit by {100 * shortfall:.0f} points: "
-                "keeping it there would cost too much of the gain. `stress` shows what happens"
+                f"once advertisers re-tune, {name} may miss a limit by {100 * shortfall:.0f} "
+                "points: keeping it would cost too much of the gain. `stress` shows what happens"
             )
         if fit.get("strength") == fit.get("soft_floor") == 0 and fit.get(KNOB, 1) == 1:
             yield f"{name} gives no boost, as none that was tried helped within the limits"
