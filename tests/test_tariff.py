@@ -60,10 +60,10 @@ def test_the_rule_is_firm_only_while_the_market_pays_less_than_it_is_asked(polic
 def test_an_advertiser_whose_money_would_not_last_is_charged_what_it_can_afford(policy):
     """The first wins as much as its budget in one tick of 48. The last cannot pay for one win."""
     budgets, won = np.array([40, 1e4, 0.2]), np.array([40.0, 40, 0])
-    state = after_a_tick(policy, budgets, won, np.array([10, 70, 0]))
+    state = after_a_tick(policy, budgets, won, np.array([1, 79, 0]))
     mu, prices = state.method.multipliers, policy.offer(state, ONES, ONES).soft_floors
     assert mu[0] < 0.05 and mu[1] > 0.9
-    assert prices[0] == pytest.approx(0.8 * 30 / (47 * 40), abs=0.002)
+    assert prices[0] == pytest.approx(0.8 * 39 / (47 * 40), abs=0.002)
     assert prices[1] == pytest.approx(0.8) and prices[2] == pytest.approx(0.2 / (2 * 0.8))
 
 

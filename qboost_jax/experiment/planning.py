@@ -82,10 +82,10 @@ def trial_of(experiment: Experiment) -> Trial:
 
 def plan(experiment: Experiment) -> dict[str, Any]:
     """The contents of `results.json`."""
-    settings, days, designs = experiment.settings, experiment.days.evaluation, DESIGNS[:]
+    settings, days, designs = experiment.settings, experiment.days.evaluation, list(DESIGNS)
     if any(len(periods_of(day, settings.switch_ticks)) < 2 for day in days):
         _log.warning("there is no switchback: some day has no two periods of --switch_ticks")
-        designs = tuple(name for name in DESIGNS if name != "switchback")
+        designs.remove("switchback")
     draws = settings.draws or math.ceil(_DRAWS / len(days))
     play = functools.partial(trial_of(experiment).day, designs=designs, draws=draws)
     played = []

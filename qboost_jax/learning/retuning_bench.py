@@ -53,8 +53,8 @@ class RetuningBench:
         own = self._answers.to(self._first if last else method).play(method, last)
         base = self._answers.to(baseline).play(baseline, last)
         retuned = (
-            shares_of(*both, self._bench.caution, scenarios.DISCOUNTS.get(aim, 0.0))
-            for aim, *both in zip(scenarios.FITTED_AIMS, own, base, strict=True)
+            shares_of(ours, theirs, self._bench.caution, scenarios.DISCOUNTS.get(aim, 0.0))
+            for aim, ours, theirs in zip(scenarios.FITTED_AIMS, own, base, strict=True)
         )
         marked = (shares._replace(is_retuned=True) for shares in retuned)
         return [*self._bench.compare(method, baseline, last), *marked]

@@ -25,7 +25,7 @@ def _kept(tick: Tick | Requests, is_kept: np.ndarray) -> Tick | Requests:
 def part_of(day: Day, low: float, high: float, seed: int) -> Day:
     """With the requests whose lot, drawn evenly from 0 to 1, is from `low` to `high`."""
     rng = np.random.default_rng([seed, zlib.crc32(day.name.encode())])
-    masks = [(low <= lots) & (lots < high) for lots in map(rng.random, day.counts)]
+    masks = [(low <= lots) & (lots < high) for lots in (rng.random(int(x)) for x in day.counts)]
     counts, who, before = np.array(list(map(np.sum, masks))), day.advertisers, day.yesterday
 
     def ticks() -> Iterator:

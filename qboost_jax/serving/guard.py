@@ -7,6 +7,7 @@ of the traffic can be guarded on all of it.
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple, TypeAlias
 
+import jax
 import numpy as np
 
 from qboost_jax.boosts.base import BoostMethod
@@ -53,8 +54,8 @@ class _SoFar(NamedTuple):
         return dict(zip(SIGNS, map(float, [*np.divide(tops, self.offered), take]), strict=True))
 
 
-def _limited(budgets: np.ndarray) -> float:
-    return float(budgets[np.isfinite(budgets)].sum(dtype=np.float64))
+def _limited(budgets: jax.Array) -> float:
+    return float(np.sum(budgets, where=np.isfinite(budgets), dtype=np.float64))
 
 
 def _by_tick(profile: np.ndarray, day: DayState) -> Iterator[_SoFar]:
@@ -90,7 +91,8 @@ def signs_of(policy: Policy, state: ServingState, spend: np.ndarray) -> dict[str
     """For a policy that has ranges, given each campaign's `spend` today."""
     context, track = to_host((state.context, state.method.track))
     gone = float(traffic_gone(policy.params.profile, context.tick, context.ticks))
-    offered, won = (x @ context.money_per_value for x in (track.offered[DAY], context.value_won))
+    values = track.offered[DAY], context.value_won
+    offered, won = (float(x @ context.money_per_value) for x in values)
     budgets = _limited(context.budgets)
     return _SoFar(gone, budgets, offered, track.quality.sum(), won, spend.sum()).signs()
 

@@ -57,6 +57,7 @@ def _on_tick(event: str, arms: _Arms, states: Tree, context: Context) -> Tree:
     return [getattr(x, event)(x.params, own, _context_for(x, context)) for x, own in both]
 
 
+@takes_candidates
 def _observe(arms: _Arms, states: Tree, context: Context, cleared: Cleared) -> Tree:
     def seen(method: BoostMethod, state: Tree) -> Tree:
         own = cleared.replace(lots=_lots_for(method, cleared.lots))
@@ -77,17 +78,14 @@ def _step(arms: _Arms, states: Tree, context: Context, lots: Lots) -> RampOffer:
     return jax.tree.map(either, *map(offer, arms.methods, states))
 
 
-_TICKS = {event: functools.partial(_on_tick, event) for event in ("begin_tick", "end_tick")}
+_BEGIN, _END = (functools.partial(_on_tick, event) for event in ("begin_tick", "end_tick"))
 _STEP_ON_LISTS = takes_candidates(functools.partial(_step))
-takes_candidates(_observe)
 
 
 def split(treated: BoostMethod, control: BoostMethod, assignment: Assignment) -> BoostMethod:
     """As on a live platform, both learn what each campaign has won and spent in the two arms."""
     step = _STEP_ON_LISTS if treated.takes_candidates and control.takes_candidates else _step
-    return BoostMethod(
-        _init, step, _Arms((treated, control), assignment), observe=_observe, **_TICKS
-    )
+    return BoostMethod(_init, step, _Arms((treated, control), assignment), _BEGIN, _observe, _END)
 
 
 @in_float32

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -102,7 +102,7 @@ class Trial:
             books.spend[budgets < FEWEST_TO_PACE * books.spend / np.maximum(wins, 1)].sum()
         )
 
-    def day(self, day: Day, designs: tuple[str, ...], draws: int) -> Played:
+    def day(self, day: Day, designs: Sequence[str], draws: int) -> Played:
         packed = pack(day, self.layout)
         play = functools.partial(self._play, self.market, packed)
         launch, (control, baseline) = play(1)[0], play(0)
