@@ -23,6 +23,7 @@ from qboost_jax.market.blocks import pack
 from qboost_jax.market.day import run_day
 from qboost_jax.market.traffic import Tick
 from qboost_jax.serving import guard
+from qboost_jax.serving.statistics import read_statistics
 
 STORED, WORKED = ROOT / "tests/stored", ROOT / "docs/worked_auctions.json"
 NAMES = ["007", "7", "=cmd", "späť, s.r.o."]
@@ -172,6 +173,7 @@ def test_a_repeated_tick_changes_nothing_in_any_order_of_rows(policy, tmp_path):
         (statistics(4, value_offered=np.inf), "value_offered is 'inf'"),
         (statistics(4, campaign=["a", "b", "a", "c"]), "row 3: campaign is 'a'.*one row"),
         (statistics(4, campaign=["a", None, "b", "c"]), "row 2: campaign is empty"),
+        (statistics(4, campaign=["a", "b\0", "c", "d"]), "row 2.*NUL"),
         (statistics(4, campaign=[1.0, 2, 3, 4]), "not decimals"),
         (statistics(4).drop(columns="spend"), "no column called spend"),
         (statistics(4)[:0], "no campaign"),
@@ -209,6 +211,14 @@ def test_campaigns_may_come_go_and_change_their_budgets(policy, tmp_path):
     assert raised["boosts_v"].iloc[3] > 1.3 * usual["boosts_v"].iloc[3]
     refunded = after("refunded", statistics(6, spend=[7.4, 18, 27, 36]))
     pd.testing.assert_frame_equal(refunded, after("idle", statistics(6, spend=[7.5, 18, 27, 36])))
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_csv_may_have_any_usual_separator_and_case(tmp_path, separator):
+    told = statistics(2, names=NAMES[:2]).rename(columns=str.title)
+    told.to_csv(path := tmp_path / "tick.csv", sep=separator, index=False, encoding="utf-8-sig")
+    assert read_statistics(path, True).digest == read_statistics(told, True).digest
 
 
 def run_job(job, folder, tick, *more, kind="csv"):

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import hashlib
+import io
 import re
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,14 +58,25 @@ def day_number(day: str) -> int | None:
         return None
 
 
+def _csv(path: Path, first_line: bytes) -> pa.Table:
+    """Labels are read as text, so that 007 stays apart from 7."""
+    delimiter = chr(max(b",;\t", key=first_line.count))
+    parsing = csv.ParseOptions(delimiter, newlines_in_values=True)
+    headings = csv.read_csv(io.BytesIO(first_line), parse_options=parsing).column_names
+    as_text = {heading: pa.string() for heading in headings if _name(heading) in _LABELS}
+    return csv.read_csv(path, None, parsing, csv.ConvertOptions(column_types=as_text))
+
+
+def _name(heading: object) -> str:
+    return str(heading).strip().lower()
+
+
 def _table(path: Path) -> pd.DataFrame:
     try:
         with path.open("rb") as file:
-            is_parquet = file.read(4) == b"PAR1"
-        if is_parquet:
-            return parquet.ParquetFile(path).read().to_pandas(ignore_metadata=True)
-        options = csv.ConvertOptions(column_types=dict.fromkeys(_LABELS, pa.string()))
-        return csv.read_csv(path, convert_options=options).to_pandas()
+            start = file.readline(2**16)
+        table = parquet.ParquetFile(path).read() if start.startswith(b"PAR1") else _csv(path, start)
+        return table.to_pandas(ignore_metadata=True)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}") from error
     except (pa.ArrowException, ValueError) as error:
@@ -88,6 +100,7 @@ class _Columns:
         column = self.frame[name]
         text = pd.Index(column.astype(str), name=name)
         self.refuse(name, column.isna().to_numpy() | (text == ""), "given")
+        self.refuse(name, np.asarray(text.str.contains("\0", regex=False)), "text without a NUL")
         if pd.api.types.is_float_dtype(column):
             raise InputError(f"{self.source}: {name} must be text or whole numbers, not decimals")
         return text
@@ -113,6 +126,7 @@ def read_statistics(source: files.PathLike | pd.DataFrame, needs_cpa: bool) -> S
         frame, name = source, "the statistics"
     else:
         frame, name = _table(Path(source).expanduser()), str(source)
+    frame = frame.rename(columns=_name)
     frame = frame if needs_cpa else frame.drop(columns="cpa", errors="ignore").assign(cpa=1.0)
     for column in _COLUMNS:
         if (count := list(frame.columns).count(column)) != 1:
