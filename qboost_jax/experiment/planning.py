@@ -64,16 +64,19 @@ def set_up_test(settings: Settings) -> Experiment:
     return experiment
 
 
+def _tested(experiment: Experiment) -> str:
+    return next(name for name in experiment.compared if name != experiment.study.baseline_name)
+
+
 def trial_of(experiment: Experiment) -> Trial:
     study, settings = experiment.study, experiment.settings
-    (name,) = set(experiment.compared) - {study.baseline_name}
-    methods = (study.method(x, settings.revenue_floor) for x in (name, study.baseline_name))
+    names = _tested(experiment), study.baseline_name
+    treated, control = (study.method(name, settings.revenue_floor) for name in names)
 
     def bidder_for(earlier: Day) -> Bidder:
         own, weights = settings.bidders, (settings.bidder_dir, settings.auctionnet_dir)
         return make_populations([own], earlier, *weights, own=experiment.bidders)[own]
 
-    treated, control = methods
     return Trial(
         study.market, treated, control, settings.share, settings.switch_ticks,
         experiment.days.earlier, bidder_for, study.layout,
@@ -93,7 +96,7 @@ def plan(experiment: Experiment) -> dict[str, Any]:
         for day in in_order(play, days, 2 if days[0].is_small else 1):
             played.append(day)
             advance()
-    found = {"tested": experiment.compared[0], "draws": draws}
+    found = {"tested": _tested(experiment), "draws": draws}
     found |= readings.summary(played, settings.power)
     return experiment.provenance | check_simulator(experiment) | found
 

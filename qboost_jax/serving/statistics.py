@@ -61,7 +61,7 @@ def day_number(day: str) -> int | None:
 def _csv(path: Path, first_line: bytes) -> pa.Table:
     """Labels are read as text, so that 007 stays apart from 7."""
     delimiter = chr(max(b",;\t", key=first_line.count))
-    parsing = csv.ParseOptions(delimiter, newlines_in_values=True)
+    parsing = csv.ParseOptions(delimiter=delimiter, newlines_in_values=True)
     headings = csv.read_csv(io.BytesIO(first_line), parse_options=parsing).column_names
     as_text = {heading: pa.string() for heading in headings if _name(heading) in _LABELS}
     return csv.read_csv(path, None, parsing, csv.ConvertOptions(column_types=as_text))

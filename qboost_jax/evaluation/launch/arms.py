@@ -1,7 +1,7 @@
 """Two methods in one market, each on its own requests, and what each arm comes to."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,8 +27,8 @@ TOTALS = (*METRICS, "variance", "requests")
 
 
 class Assignment(NamedTuple):
-    chances: jax.Array  # [ticks] of each request to be treated
-    seed: jax.Array  # []
+    chances: Any  # [ticks] of each request to be treated
+    seed: Any  # []
 
     def treats(self, tick: jax.Array, positions: jax.Array) -> jax.Array:
         return draws.uniform(draws.fold(self.seed, tick, positions)) < self.chances[tick]

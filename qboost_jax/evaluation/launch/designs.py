@@ -64,10 +64,8 @@ class Trial:
     def _play(
         self, market: Market, day: Packed, chances: np.ndarray | float, seed: int = 0
     ) -> tuple[np.ndarray, Run]:
-        by_tick = np.broadcast_to(chances, len(day.day.counts)).astype(np.float32)
-        method = arms.split(
-            self.treated, self.control, Assignment._make((by_tick, np.uint32(seed)))
-        )
+        by_tick = np.full(len(day.day.counts), chances, np.float32)
+        method = arms.split(self.treated, self.control, Assignment(by_tick, np.uint32(seed)))
         check_finite("the method", run := settle_day(market, method, day, keep_sales=True))
         return arms.totals(market, method, day, run), run
 
@@ -93,14 +91,14 @@ class Trial:
 
     def budget_split(self, day: Packed, seed: int) -> np.ndarray:
         parts = (pack(part_of(day.day, *lots, seed), self.layout) for lots in self._lots)
-        return sum(totals for totals, _ in map(self._play, self._split_markets, parts, (1, 0)))  # type: ignore[return-value]
+        (treated, _), (control, _) = map(self._play, self._split_markets, parts, (1, 0))
+        return treated + control
 
     def _unpaced(self, day: Packed, baseline: Run) -> float:
-        books, wins = accounts(self.market, day, baseline), np.sum(baseline.state.history.wins, 0)
-        budgets = min(self.share, 1 - self.share) * books.budgets
-        return float(
-            books.spend[budgets < FEWEST_TO_PACE * books.spend / np.maximum(wins, 1)].sum()
-        )
+        books = accounts(self.market, day, baseline)
+        wins = np.maximum(np.sum(baseline.state.history.wins, axis=0), 1)
+        budgets, prices = min(self.share, 1 - self.share) * books.budgets, books.spend / wins
+        return float(books.spend[budgets < FEWEST_TO_PACE * prices].sum())
 
     def day(self, day: Day, designs: Sequence[str], draws: int) -> Played:
         packed = pack(day, self.layout)
