@@ -66,6 +66,13 @@ def test_it_keeps_a_limit_on_costs_and_owns_up_to_an_impossible_floor():
 
 
 @pytest.mark.core
+def test_revenue_that_cannot_be_given_back_is_no_reason_for_no_boost():
+    mine = qb.Tunable(lambda size: RULE.replace(params=size), {"size": (0, 1)}, off={"size": 0})
+    bench = FormulaBench(lambda size, _: [Shares(1 + 0.02 * size, 1.3, 1.3)] * 2)
+    assert search(mine, bench, None, Goal(0.95, gives_back=0.1), 8).knobs.size == 1
+
+
+@pytest.mark.core
 @pytest.mark.parametrize(("gain", "size"), [(0.02, 0.25), (0.08, 1)])
 def test_after_retuning_it_misses_a_floor_only_for_a_large_gain_and_warns(gain, size):
     def shares(size):

@@ -39,7 +39,7 @@ def _tariff_starts(take: float) -> list[TariffKnobs]:
     firm = {"firm_free": 0.0, "blend": 0.25}
     return [
         usual,
-        full._replace(soft_floor=1.1, firm_free=0.0, firm_below=0.96, blend=0.15),
+        full._replace(strength=28.0, soft_floor=1.12, firm_free=0.0, firm_below=0.95, blend=0.22),
         usual._replace(strength=20.0, price=(usual.price + 1) / 2, firm_free=0.0),
         usual._replace(**firm, reserve=0.35),
         full._replace(**firm, strength=12.0, firm_below=0.95, reserve=0.5),

@@ -28,7 +28,7 @@ _log = logging.getLogger(__name__)
 
 Knobs: TypeAlias = Any  # A named tuple.
 AnyBench: TypeAlias = Bench | RetuningBench
-_SLACKS = (0, 0.002, 0.006, 0.015, 0.04)  # To ask for, after more and more failed checks.
+_SLACKS = (0, 0.002, 0.006, 0.015, 0.04, 0.08, 0.16)  # To ask for, after more failed checks.
 _STAGES = 3  # Each begins with a check of the leader, which becomes the anchor.
 _HOPELESS = 0.01  # Of merit.
 _RADII = (3.0, 0.2)  # In steps: how far from the leader the first and the last trial look.
@@ -136,6 +136,16 @@ class _Search:
     def leader(self, anchor: Knobs, slack: float = 0.0) -> Knobs:
         return max(self.estimates(anchor), key=lambda fit: fit.rank(slack)).knobs
 
+    def unless_no_better(self, fits: list[Fit], off: Mapping[str, float]) -> list[Fit]:
+        """Those that beat the knobs `off`, or else that. Extra revenue is no reason to lose."""
+        plain = no_boost().replace(uses_quality=self.tunable.method(off).uses_quality)
+        idle = Fit(self.tunable.knobs(**off), self.bench.compare(plain, self.baseline), self.goal)
+
+        def rank(fit: Fit) -> tuple[float, float]:
+            return fit._replace(goal=self.goal._replace(gives_back=0.0)).rank()
+
+        return [fit for fit in fits if rank(fit) > rank(idle)] or [idle]
+
     def best(self, trials: int) -> Fit:
         for knobs in self.starts(trials):
             self.add_trial(knobs)
@@ -153,9 +163,7 @@ class _Search:
                 break
         fits, tried = list(self.checked.values()), tuple(self.estimates(anchor))
         if (off := self.tunable.off) is not None:
-            plain = no_boost().replace(uses_quality=self.tunable.method(off).uses_quality)
-            results = self.bench.compare(plain, self.baseline)
-            fits.insert(0, Fit(self.tunable.knobs(**off), results, self.goal))
+            fits = self.unless_no_better(fits, off)
         return max(fits, key=Fit.rank)._replace(tried=tried, days=len(self.bench.days))
 
 
