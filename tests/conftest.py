@@ -87,7 +87,7 @@ def read_page():
     import pages
 
     if (browser := pages.start()) is None:
-        yield lambda path: pytest.skip("reports are tested with chromium and chromedriver")
+        yield lambda *page: pytest.skip("reports are tested with chromium and chromedriver")
         return
     with browser:
         yield functools.partial(pages.read, browser)

@@ -50,7 +50,7 @@ def start():
     return webdriver.Chrome(options, webdriver.ChromeService(driver))
 
 
-def read(browser, path):
+def read(browser, path, opening="was gained.*who paid"):
     browser.get(path.as_uri())
     for width in (PHONE, DESK):
         screen = {"width": width, "height": 740, "deviceScaleFactor": 1, "mobile": width == PHONE}
@@ -65,6 +65,6 @@ def read(browser, path):
         assert len(facts["links"]) > len(facts["pictures"]) and all(facts["links"])
         assert facts["outside"] == facts["markup"] == 0
     seen = Seen(*facts["texts"])
-    assert re.search(r"(?s)was gained.*who paid.*How sure.*was assumed", seen.findings)
+    assert re.search(rf"(?s){opening}.*How sure.*was assumed", seen.findings)
     assert not re.search(r"\b(None|nan|n/a)\b", seen.headline + seen.findings)
     return seen._replace(command=seen.command.split("\n", 1)[1].strip())

@@ -124,7 +124,8 @@ def test_shared_budgets_mislead_and_the_report_says_what_to_run(job, tmp_path, r
     assert abs(designs["budget_split"]["value"]["bias"]) < abs(shared["bias"]) / 2
     assert "Run a budget split at 50%" in done.out and "too small to pace" not in done.err
     assert job("ab_test", *flags).out == done.out
-    assert "Run a budget split" in read_page(tmp_path / "report.html").findings
+    seen = read_page(tmp_path / "report.html", "each design would read")
+    assert "Run a budget split" in seen.headline and "which misleads" in seen.findings
 
 
 def test_it_says_when_split_budgets_are_too_small_to_pace(job, tmp_path):
