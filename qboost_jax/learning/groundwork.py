@@ -204,8 +204,8 @@ class Groundwork:
     @once
     def liquid_take(self) -> float:
         """Revenue with no boost, over the value won within budgets; 1 if there is none."""
-        names, usual = [None, *self.variants], scenarios.FITTED_RETUNED
-        totals = self.robust_bench.play(no_boost(), FEWEST_DAYS)[names.index(usual)]
+        own, *others = self.robust_bench.play(no_boost(), FEWEST_DAYS)
+        totals = dict(zip(self.variants, others, strict=True)).get(scenarios.FITTED_RETUNED, own)
         return float(totals.revenue.sum() / won) if (won := totals.liquid.sum()) else 1.0
 
     @once
