@@ -16,6 +16,7 @@ from qboost_jax.reports.tables import Table, percent
 PICTURE = "designs"
 _MUCH_UNPACED = 0.1  # Of revenue.
 _FEW_DAYS = 10
+_BACKING = {"facecolor": "white", "linewidth": 0, "pad": 1}
 _MEANINGS = {
     "request_split": "treats requests at random, and both arms spend the same budgets",
     "budget_split": "also splits every budget, which makes two separate markets",
@@ -86,9 +87,7 @@ def plot(results: Mapping[str, Any]) -> Figure:
             reads, error = 100 * own["reads"], 100 * (own["reads_ci95"] or 0)
             axes.errorbar(reads, row, xerr=error, marker="o", color=colour)
             said = counted(own["days"], "day") if own["days"] else "never"
-            axes.annotate(
-                said, (reads, row), (0, 7), textcoords="offset points", ha="center", color=colour
-            )
+            axes.text(reads, row - 0.17, said, ha="center", color=colour, bbox=_BACKING)
         names = [_words(name) if axes is panels[0] else "" for name in designs]
         axes.set_yticks(np.arange(len(designs)), names)
         axes.set(title=metric, xlabel="what it reads, % change", ylim=(len(designs) - 0.5, -0.6))

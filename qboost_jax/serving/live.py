@@ -45,11 +45,13 @@ def _first_tick(policy: Policy, told: Statistics) -> Live:
 
 def _of_all(live: Live, told: Statistics) -> Statistics:
     """In the order of the day's campaigns, with new ones last. The absent had no traffic."""
-    campaigns = live.campaigns.append(told.campaigns[~told.campaigns.isin(live.campaigns)])
     context, known = live.state.context, len(live.campaigns)
+    is_new = (places := live.campaigns.get_indexer(told.campaigns)) < 0
+    places[is_new] = known + np.arange(is_new.sum())
+    campaigns = live.campaigns.append(told.campaigns[is_new])
     amounts = np.zeros((len(told.amounts), len(campaigns)))
     amounts[:4, :known] = context.budgets, context.cpas, live.spend, context.value_won
-    amounts[:, campaigns.get_indexer(told.campaigns)] = told.amounts
+    amounts[:, places] = told.amounts
     if absent := len(campaigns) - len(told.campaigns):
         _log.info("note: %d of today's campaigns are not listed, and keep their totals", absent)
     return Statistics(told.day, told.tick, told.requests, campaigns, *amounts)
