@@ -95,7 +95,7 @@ def test_the_walkthrough_runs_and_prints_what_it_shows(job, tmp_path, monkeypatc
         assert done.code == (2 if shown.startswith("error:") else 0), done.err
         printed = " ".join((done.out + done.err).split())
         for part in re.split("…|\n", shown):
-            is_verdict = "holds: in all" in part  # That needs all the markets to fit in.
+            is_verdict = "FAILS:" in part  # That needs all the markets to fit in.
             assert ("Its worst case is" if is_verdict else " ".join(part.split())) in printed
     results = helpers.results(tmp_path / "runs/verdict")
     assert results["scenarios"]["logged"]["qboost_robust"]["gain_over"]["no_boost"]["mean"] > 0
