@@ -1,7 +1,5 @@
 """The command line's door to the runner, for `train`, `evaluate` and `stress`."""
 
-import logging
-
 import jax
 
 from qboost_jax.cli.job import command
@@ -12,8 +10,6 @@ from qboost_jax.experiment.outputs import output
 from qboost_jax.reports import cautions, realism_views, retuning_views, stress_views, tables
 from qboost_jax.support.settings import Settings
 
-_log = logging.getLogger(__name__)
-
 
 def run(job: str, settings: Settings) -> None:
     experiment, again = set_up(job, settings), command(job, settings)
@@ -22,8 +18,7 @@ def run(job: str, settings: Settings) -> None:
         if (results := folder.finished(*fields)) is None:
             experiment.resume_in(folder.saved)
             results = runner.run(experiment, again, folder).results
-            for kind, text in cautions.of(results | {"seen_days": ()}):  # Those were said first.
-                _log.info("%s: %s", kind, text)
+            cautions.say(results)
         folder.finish(results, again)
     check = results.get(realism_views.FIELD)
     parts = [realism_views.table(check).plain()] if check else []

@@ -1,5 +1,6 @@
 """What a run's results should not be read without. Commands say these, and reports repeat them."""
 
+import logging
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +11,8 @@ from qboost_jax.learning.goal import LIMITS, Goal
 from qboost_jax.learning.quality_weight import KNOB
 from qboost_jax.reports import realism_views, retuning_views
 from qboost_jax.reports.prose import counted, listed
+
+_log = logging.getLogger(__name__)
 
 _RISKY_RESERVE = 0.75  # As a share of value.
 _SHORTFALL = 0.01  # A smaller one is within the fit's own margin.
@@ -127,3 +130,9 @@ def of(results: Mapping[str, Any]) -> list[Caution]:
     """Of any job's `results.json`."""
     kinds = {"note": _notes(results), "warning": _warnings(results)}
     return [Caution(kind, text) for kind, texts in kinds.items() for text in texts]
+
+
+def say(results: Mapping[str, Any]) -> None:
+    """As a command ends. Days that the policy has seen were said as it began."""
+    for kind, text in of({**results, "seen_days": ()}):
+        _log.info("%s: %s", kind, text)

@@ -49,9 +49,9 @@ def _of_all(live: Live, told: Statistics) -> Statistics:
     is_new = (places := live.campaigns.get_indexer(told.campaigns)) < 0
     places[is_new] = known + np.arange(is_new.sum())
     campaigns = live.campaigns.append(told.campaigns[is_new])
-    amounts = np.zeros((len(told.amounts), len(campaigns)))
+    amounts = np.zeros((len(listed := told.amounts), len(campaigns)))
     amounts[:4, :known] = context.budgets, context.cpas, live.spend, context.value_won
-    amounts[:, places] = told.amounts
+    amounts[:, places] = listed
     if absent := len(campaigns) - len(told.campaigns):
         _log.info("note: %d of today's campaigns are not listed, and keep their totals", absent)
     return Statistics(told.day, told.tick, told.requests, campaigns, *amounts)

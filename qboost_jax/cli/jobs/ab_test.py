@@ -22,8 +22,7 @@ def run(settings: Settings) -> None:
         files.write_bytes(folder.path / f"{launch_views.PICTURE}.png", png)
         page = launch_views.page(results, png, again := command("ab_test", settings))
         folder.finish(results, again, page)
-    for kind, text in cautions.of(results | {"seen_days": ()}):
-        _log.info("%s: %s", kind, text)
+    cautions.say(results)
     if warning := launch_views.too_small(results):
         _log.warning("%s", warning)
     if not jax.process_index():

@@ -62,8 +62,7 @@ def _work(experiment: Experiment, folder: Folder) -> dict[str, Any]:
     results = experiment.provenance | check_simulator(experiment)
     if check := results.get(realism_views.FIELD):
         plots.save(realism_views.plot(check), folder.path / f"{realism_views.FIELD}.png")
-    for kind, text in cautions.of(results | {"seen_days": ()}):
-        _log.info("%s: %s", kind, text)
+    cautions.say(results)
     return results | {"cells": rows, "over_seeds": summary}
 
 
