@@ -4,6 +4,7 @@ import helpers
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.interpolate import RBFInterpolator
 
 import qboost_jax as qb
 from qboost_jax.boosts.knobs import Knobs
@@ -13,6 +14,7 @@ from qboost_jax.learning import scenarios
 from qboost_jax.learning.bench import Shares
 from qboost_jax.learning.goal import Goal
 from qboost_jax.learning.search import search
+from qboost_jax.learning.surface import _SMOOTHINGS, Surface
 from qboost_jax.reports import cautions
 
 RULE = qb.BoostMethod(lambda *_: (), lambda *_: qb.Offer(0.0))
@@ -230,3 +232,42 @@ def test_it_says_how_many_days_would_settle_a_floor_that_only_noise_breaks():
     said = cautions.of({"config": {}, "fits": {"mine": noisy}})
     assert "--fit_days=107" in said[0].text
     assert "days_needed" not in report(0.94, 0.06)[1] | report(0.97, 0.01)[1]
+
+
+@pytest.mark.core
+@pytest.mark.parametrize("seed", range(3))
+def test_the_surface_is_scipys_with_the_smoothing_that_best_predicts_a_trial_left_out(seed):
+    rng = np.random.default_rng(seed)
+    places, others = rng.uniform(0, 4, (2, 30, 3))
+    figures = np.sin(places[:, :1]) + rng.normal(0, [0, 0.3, 3], (30, 3))
+    free = np.array([True, True, False])
+
+    def scipys(rows, figure, smoothing):
+        return RBFInterpolator(places[rows, :2], figure[rows], smoothing=smoothing)
+
+    def left_out(figure, smoothing):
+        guesses = [
+            scipys(np.arange(30) != i, figure, smoothing)(places[[i], :2]) for i in range(30)
+        ]
+        return np.abs(np.ravel(guesses) - figure).sum()
+
+    best = [min(_SMOOTHINGS, key=lambda x: left_out(figure, x)) for figure in figures.T]
+    assert best[0] < best[2]
+    for noisy, smoothings in ((True, best), (False, [1e-6] * 3)):
+        wanted = [
+            scipys(slice(None), *each)(others[:, :2])
+            for each in zip(figures.T, smoothings, strict=True)
+        ]
+        np.testing.assert_allclose(Surface(places, figures, free, noisy).at(others).T, wanted, 1e-5)
+    assert not Surface(places[:2], figures[:2], free, True).is_known
+
+
+@pytest.mark.core
+def test_a_start_that_just_misses_a_floor_is_followed_up_before_a_safe_and_poor_one():
+    def shares(a, b):
+        revenue = 1.0 if a < 3 else 0.935 + 0.03 * (b - 3)
+        return [Shares(1.01 if a < 3 else 1.1 - 0.002 * (b - 3), revenue, revenue)]
+
+    starts = [{"a": 0, "b": 0}, {"a": 6, "b": 3}, {"a": 1, "b": 1}]
+    found = tuned(shares, Goal(0.95), starts, a=(0, 6), b=(0, 6))
+    assert found.welfare > 1.09 and found.revenue >= 0.95

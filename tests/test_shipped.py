@@ -14,7 +14,10 @@ from qboost_jax.boosts.qboost_robust import DAILY, init_planner
 from qboost_jax.learning import family, robust_learner, scenarios
 from qboost_jax.learning.family import WORLD
 from qboost_jax.market.varied_traits import KEPT_SEEDS
+from qboost_jax.serving.policy import LATER_KNOBS
 from qboost_jax.serving.shipped import family_policy
+from qboost_jax.storage import checkpoints
+from qboost_jax.support import files
 
 STORED = ROOT / "tests/stored"
 #: 17 campaigns, with three or four to a request and tight budgets. The policy never met it.
@@ -94,15 +97,11 @@ def test_a_fit_starts_at_the_markets_prices_and_meets_advertisers_who_retune(
     assert for_profit.revenue < truthful.revenue - 0.02
 
 
-def test_a_reserve_is_searched_only_in_a_thin_market():
-    thin = qb.VariedDays([0], helpers.SIZE, 3)
-    studies = [qb.Study(helpers.market(), days) for days in (thin, helpers.days([0]))]
-    assert studies[0].mean_candidates == pytest.approx(
-        np.isfinite(thin[0].p_values).sum(axis=1).mean()
-    )
+def test_a_reserve_is_searched_as_far_as_its_flag_allows():
+    studies = [qb.Study(helpers.market(), helpers.days([0]), max_reserve=x) for x in (1, 0.3, 0)]
     for study in studies:
         study.liquid_take = 0.9
-    assert [study.tunable("msvv").ranges["reserve"].high for study in studies] == [0.7, 0]
+    assert [study.tunable("msvv").ranges["reserve"].high for study in studies] == [0.8, 0.3, 0]
 
 
 def test_a_training_that_format_2_began_ends_with_its_own_network_and_rule(
@@ -118,10 +117,23 @@ def test_a_training_that_format_2_began_ends_with_its_own_network_and_rule(
     assert results(stored)["methods"]["qboost_robust"]["gain_over"]["no_boost"]["mean"] > 0.02
 
 
-def test_what_format_6_stored_still_plays():
-    stored = STORED / "format-6/run"
+@pytest.mark.parametrize("version", [6, 7])
+def test_a_stored_tariff_plays_as_it_did_and_keeps_its_digest_and_format(version, tmp_path):
+    stored = STORED / f"format-{version}/run"
     now = qb.compare([], policy=stored, eval_days=501, impressions=helpers.SIZE).results["methods"]
     now = now["qboost_robust"]
     then = results(stored)["methods"]["qboost_robust"]
     figures = ("welfare", "revenue", "value", "quality")
     assert [now[x] for x in figures] == pytest.approx([then[x] for x in figures], rel=1e-3)
+    policy = qb.load_policy(stored)
+    assert policy.digest == json.loads((stored / "run.json").read_text())["config"]["policy_digest"]
+    qb.save_policy(policy, tmp_path / "again")
+    assert json.loads((tmp_path / "again/policy.json").read_text())["format"] == version
+
+
+def test_a_checkpoint_from_before_a_knob_existed_gets_its_default():
+    fresh = qb.Study(helpers.market(**WORLD), helpers.days([0])).begin("qboost_robust")
+    leaves = files.named_leaves(fresh)
+    stored = {name: x + 1 for name, x in leaves.items() if not name.endswith(tuple(LATER_KNOBS))}
+    knobs = checkpoints.filled(fresh, stored, STORED).state.params.knobs
+    assert (knobs.strength, knobs.relief, knobs.eased_blend) == (33, *LATER_KNOBS.values())

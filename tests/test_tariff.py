@@ -67,6 +67,23 @@ def test_an_advertiser_whose_money_would_not_last_is_charged_what_it_can_afford(
     assert prices[1] == pytest.approx(0.8) and prices[2] == pytest.approx(0.2 / (2 * 0.8))
 
 
+@pytest.mark.parametrize(("relief", "price"), [(0, 0.8), (0.5, 0.2), (1, 0.1)])
+def test_less_relief_asks_more_of_a_budget_that_buys_few_wins(policy, relief, price):
+    own, won = with_knobs(policy, price=0.8, relief=relief), np.array([40.0, 40, 0])
+    state = after_a_tick(own, np.array([1e4, 1e4, 0.16]), won, won)
+    assert own.offer(state, ONES, ONES).soft_floors[2] == pytest.approx(price, rel=1e-3)
+
+
+@pytest.mark.parametrize("eased_blend", [0, 1])
+def test_an_eased_rule_keeps_its_share_of_the_blend(policy, eased_blend):
+    own = with_knobs(policy, blend=0.6, eased_blend=eased_blend)
+    state = after_a_tick(own, np.array([1500, 1e4, 1e4]), 30 * ONES, 30 * ONES).method
+    assert state.multipliers[0] < 0.9
+    np.testing.assert_allclose(
+        state.tariff.counted, state.multipliers ** (1 - 0.6 * eased_blend), rtol=1e-5
+    )
+
+
 def test_a_tiny_budget_that_is_listed_everywhere_survives_the_first_tick(policy):
     state = policy.start_day([1, 1e4, 1e4], ONES, 100, ONES, ONES)
     prices = policy.table(state)["soft_floors_v"]

@@ -23,16 +23,24 @@ def _money_left(context: Context) -> jax.Array:
 
 
 def affordable(
-    multipliers: jax.Array, track: Track, left: jax.Array, context: Context, price: jax.Array
+    multipliers: jax.Array,
+    track: Track,
+    left: jax.Array,
+    context: Context,
+    relief: jax.Array | float,
+    price: jax.Array,
 ) -> jax.Array:
-    """`[n]` `price` in money, or less for those who would run out at it."""
+    """`[n]` `price` in money, or less for those who would run out at it.
+
+    `relief` scales how soon that begins, and at 0 it never does.
+    """
     funds, full = _money_left(context), price * context.money_per_value
     # The first tick alone can ruin a small budget, so it is priced as if each would win its all.
     rate = jnp.where(context.tick > 0, track.rate(track.won)[RECENT], track.first_guess(context))
     soon = jnp.where(context.tick > 0, _SOON * left, _FIRST_TICKS * context.impressions)
     lasting = jnp.clip((_PLANNED * funds - track.overpaid * left) / (rate * left + TINY), 0, full)
-    kept = jnp.minimum(multipliers / _SELF_LIMITING, 1) ** 2
-    most = funds / (_LUMPS * track.lump + rate * soon + TINY)
+    kept = jnp.minimum((multipliers + TINY) / (relief * _SELF_LIMITING + TINY), 1) ** 2
+    most = funds / (relief * (_LUMPS * track.lump + rate * soon) + TINY)
     return jnp.minimum(lasting + kept * (full - lasting), most)
 
 

@@ -52,9 +52,11 @@ class TariffKnobs(NamedTuple):
         second-price or VCG auction is truthful.
       firm_free, eased_free: the share of the boost that any bid gets.
       firm_below: the rule is firm while winners pay less than this share of what they are asked.
-      blend: μ is raised to the power `1 − blend`, or `1 − blend / 2` once eased. An advertiser who
-        wins less gets a higher μ, and this limits how far it can shade on that.
+      blend: μ is raised to the power `1 − blend`. An advertiser who wins less gets a higher μ, and
+        this limits how far it can shade on that.
       reserve: while the rule is firm, a bid under this share of the asking price stays out.
+      relief: how soon an advertiser whose money runs low is charged less; 0 is never.
+      eased_blend: the share of `blend` that is left once the rule is eased.
     """
 
     strength: jax.Array | float = 32.0
@@ -66,6 +68,8 @@ class TariffKnobs(NamedTuple):
     firm_below: jax.Array | float = 0.88
     blend: jax.Array | float = 0.1
     reserve: jax.Array | float = 0.0
+    relief: jax.Array | float = 1.0
+    eased_blend: jax.Array | float = 0.5
 
     def tariff(
         self, last: Tariff, multipliers: jax.Array, track: Track, left: jax.Array, context: Context
@@ -73,10 +77,11 @@ class TariffKnobs(NamedTuple):
         """For the tick that opens, with `left` impressions to come."""
         asked = last.asked + last.asking * context.last_value_won
         firm = 1 - jnp.clip((context.paid_of(asked) - self.firm_below) / _EASING_RANGE, 0, 1)
-        afford = functools.partial(affordable, multipliers, track, left, context)
+        afford = functools.partial(affordable, multipliers, track, left, context, self.relief)
         prices = afford(self.price + firm * jnp.maximum(FULL_PRICE - self.price, 0))
+        blend = self.blend * (self.eased_blend + firm * (1 - self.eased_blend))
         return Tariff(
-            counted=multipliers ** (1 - self.blend * (1 + firm) / 2),
+            counted=multipliers ** (1 - blend),
             standing=standing(multipliers, track, left, context),
             prices=prices,
             # An advertiser who paces its budget bids less, and must not be held back twice.

@@ -30,7 +30,6 @@ from qboost_jax.learning.retuning_bench import Answers, RetuningBench
 from qboost_jax.learning.robust_learner import RobustLearner
 from qboost_jax.learning.wide_learner import WideLearner
 from qboost_jax.market.blocks import DEFAULT_LAYOUT, Layout, Packed, pack
-from qboost_jax.market.cells import to_host
 from qboost_jax.market.populations import deal
 from qboost_jax.market.rules import Market
 from qboost_jax.market.traffic import Day
@@ -207,13 +206,6 @@ class Groundwork:
         own, *others = self.robust_bench.play(no_boost(), FEWEST_DAYS)
         totals = dict(zip(self.variants, others, strict=True)).get(scenarios.FITTED_RETUNED, own)
         return float(totals.revenue.sum() / won) if (won := totals.liquid.sum()) else 1.0
-
-    @once
-    def mean_candidates(self) -> float:
-        """In a request of the last training day, in either layout."""
-        day = self.bench.days[-1]
-        listed = sum(float(to_host(block.summaries.present).sum()) for block in day.blocks)
-        return listed / max(int(day.day.counts.sum()), 1)
 
     @once
     def profile(self) -> jax.Array:

@@ -16,18 +16,18 @@ Build = Callable[[Any], BoostMethod]
 #: Strength is searched on a log scale, shifted so that it reaches 0.
 STRENGTH_OFFSET = 0.2
 STRENGTH = Range(0, 512.0, 1, STRENGTH_OFFSET)
-#: A reserve turns away low bidders whom fitting never meets. So it is searched only where requests
-#: have fewer candidates than this, and rivals alone may not hold bids up.
-_THIN, _HIGHEST_RESERVE = 32, 0.7
+_HIGHEST_RESERVE = 0.8  # A higher one would turn away bidders who only pace their budgets.
 #: The rule wins some more value within budgets than no boost, so a lower share of it pays as much.
 _DISCOUNT = 0.95
 _USUAL = TariffKnobs()
 _TARIFF_RANGES = {
     "strength": STRENGTH, "price": Range(0.1, 1.3, 0.08), "knee": Range(0.95, 0.95),
-    "soft_floor": Range(1, 1.3, 0.1), "firm_free": Range(0, 1, 0.07), "eased_free": Range(0.9, 0.9),
-    "firm_below": Range(0, 1.2, 0.06), "blend": Range(0, 1, 0.15),
+    "soft_floor": Range(1, 1.3, 0.1), "firm_free": Range(0, 1, 0.07),
+    "eased_free": Range(0.3, 1, 0.25), "firm_below": Range(0, 1.2, 0.06),
+    "blend": Range(0, 1, 0.15), "reserve": Range(0, _HIGHEST_RESERVE, 0.15),
+    "relief": Range(0, 1.5, 0.35), "eased_blend": Range(0, 1, 0.4),
 }  # fmt: skip
-#: These three move freely only where a goal or a truthful rule must hold prices down otherwise.
+#: Where a goal or a truthful rule must hold prices down otherwise.
 _FURTHER_RANGES = {
     "knee": Range(0.5, 4, 0.2), "soft_floor": Range(0, 1.3, 0.2), "eased_free": Range(0, 1, 0.2),
 }  # fmt: skip
@@ -37,11 +37,16 @@ def _tariff_starts(take: float) -> list[TariffKnobs]:
     """At the market's own price and at the full one; then firmer; then ever gentler."""
     usual, full = (_USUAL._replace(price=x) for x in (_DISCOUNT * take, FULL_PRICE))
     firm = {"firm_free": 0.0, "blend": 0.25}
+    # For where budgets buy many impressions, and rivals hold bids up.
+    deep = {"firm_free": 0.03, "eased_free": 0.6, "blend": 0.3, "relief": 0.55, "eased_blend": 1.0}
     return [
         usual,
+        full._replace(**deep, strength=22.0, firm_below=0.8),
         full._replace(strength=28.0, soft_floor=1.12, firm_free=0.0, firm_below=0.95, blend=0.22),
-        usual._replace(strength=20.0, price=(usual.price + 1) / 2, firm_free=0.0),
+        usual._replace(strength=20.0, price=(usual.price + 1) / 2, firm_free=0.0, relief=0.55),
         usual._replace(**firm, reserve=0.35),
+        usual._replace(**firm, firm_below=0.92, reserve=0.7),
+        full._replace(**firm, strength=24.0, firm_below=0.92, reserve=0.72),
         full._replace(**firm, strength=12.0, firm_below=0.95, reserve=0.5),
         usual._replace(**firm, strength=5.0),
         full._replace(**firm, strength=4.0, firm_below=0.95, reserve=0.62),
@@ -63,8 +68,8 @@ def _tunable(kind: type, build: Build, ranges: dict, starts: list, off: tuple) -
 
 def tariff(work: Groundwork, build: Build, truthful: bool = False) -> Tunable:
     """It starts from the prices that the market pays with no boost."""
-    reserve = min(work.max_reserve, _HIGHEST_RESERVE) * (work.mean_candidates < _THIN)
-    ranges = _TARIFF_RANGES | {"reserve": Range(0, reserve, 0.15)}
+    reserve = _TARIFF_RANGES["reserve"]._replace(high=min(work.max_reserve, _HIGHEST_RESERVE))
+    ranges = _TARIFF_RANGES | {"reserve": reserve}
     if truthful or Goal.of(vars(work)) != Goal():
         ranges |= _FURTHER_RANGES | ({"soft_floor": Range(0, 0)} if truthful else {})
     off = _USUAL._replace(strength=0.0, soft_floor=0.0)

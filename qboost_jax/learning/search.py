@@ -5,11 +5,11 @@ model of merit and of each limit's slack through all trials so far, and tries wh
 best near the leader, ever nearer.
 
 Where a trial on all days of all markets would be dear, it plays the last few days, and is corrected
-by an *anchor*: knobs that were also checked on all days. Only checked knobs are ever chosen.
+by the *anchors*: knobs that were also checked on all days. Only checked knobs are ever chosen.
 """
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import jax
@@ -22,6 +22,7 @@ from qboost_jax.learning.bench import FEWEST_DAYS, Bench, Shares
 from qboost_jax.learning.fit import Fit
 from qboost_jax.learning.goal import Goal
 from qboost_jax.learning.retuning_bench import RetuningBench
+from qboost_jax.learning.surface import Surface
 from qboost_jax.learning.tunable import Tunable
 
 _log = logging.getLogger(__name__)
@@ -29,24 +30,25 @@ _log = logging.getLogger(__name__)
 Knobs: TypeAlias = Any  # A named tuple.
 AnyBench: TypeAlias = Bench | RetuningBench
 _SLACKS = (0, 0.002, 0.006, 0.015, 0.04, 0.08, 0.16)  # To ask for, after more failed checks.
-_STAGES = 3  # Each begins with a check of the leader, which becomes the anchor.
-_HOPELESS = 0.01  # Of merit.
-_RADII = (3.0, 0.2)  # In steps: how far from the leader the first and the last trial look.
+#: One for each stage, which begins with a check of the leader: the merit given up for each unit by
+#: which a limit is missed. Low at first, or the search would settle for any setting that is safe.
+_PRICES = (1.0, 3.0, 10.0)
+_WORTH_A_CHECK, _HOPELESS = 0.001, 0.01  # Of merit.
+#: In steps: how far from the leader the first and the last trial look. Rough trials stay further
+#: apart, since near each other they differ by noise alone.
+_RADII, _ROUGH_RADII = (3.0, 0.2), (3.0, 0.6)
 _CANDIDATES = 2000
 _APART = 0.1  # Candidates nearer to a trial than this share of the radius are dropped.
-_PENALTY, _AIM = 10.0, 0.001  # Merit given up per unit of slack that the model has under the aim.
+_AIM = 0.001  # The slack that a trial is placed to have.
 
 
-def _most_promising(places: np.ndarray, fits: Sequence[Fit], candidates: np.ndarray) -> np.ndarray:
-    """Until the trials span every knob that can move, there is no model, and any will do."""
-    from scipy.interpolate import RBFInterpolator
+def _figures(fit: Fit) -> list[float]:
+    return [fit.merit, *fit.slacks.ravel()]
 
-    free = np.ptp(candidates, axis=0) > 0
-    if not free.any() or np.linalg.matrix_rank((places - places[0])[:, free]) < free.sum():
-        return candidates[0]
-    known = [[fit.merit, *fit.slacks.ravel()] for fit in fits]
-    merit, *slacks = RBFInterpolator(places[:, free], known, smoothing=1e-6)(candidates[:, free]).T
-    return candidates[np.argmax(merit + _PENALTY * np.minimum(np.min(slacks, axis=0), _AIM))]
+
+def _priced(figures: np.ndarray, price: float, aim: float = 0.0) -> np.ndarray:
+    """The merit of each row, less what its worst slack lacks of `aim`."""
+    return figures[:, 0] + price * np.minimum(figures[:, 1:].min(axis=1), aim)
 
 
 class _Search:
@@ -106,35 +108,67 @@ class _Search:
             self.checked[knobs] = Fit(knobs, self.play(knobs), self.goal)
         return self.checked[knobs]
 
-    def estimates(self, anchor: Knobs) -> list[Fit]:
-        """Of every trial, for all days."""
-        ends = self.check(anchor).results, self.tried[anchor]
-        return [
-            Fit(knobs, rough if self.is_exact else [*map(Shares.moved, *ends, rough)], self.goal)
-            for knobs, rough in self.tried.items()
-        ]
+    def places(self, settings: Iterable[Knobs]) -> np.ndarray:
+        return np.array([self.place(knobs._asdict()) for knobs in settings])
 
-    def next_trial(self, fits: list[Fit], radius: float, rng: np.random.Generator) -> Knobs:
-        places = np.array([self.place(fit.knobs._asdict()) for fit in fits])
-        leader = self.place(max(fits, key=Fit.rank).knobs._asdict())
+    def estimates(self) -> list[Fit]:
+        """Of every trial, for all days. The nearer an anchor, the more it corrects."""
+        if self.is_exact:
+            return [Fit(*trial, self.goal) for trial in self.tried.items()]
+        ends = np.array([[x.results, self.tried[knobs]] for knobs, x in self.checked.items()])
+        gaps = ((self.places(self.tried)[:, None] - self.places(self.checked)) ** 2).sum(axis=2)
+        fits = []
+        for (knobs, rough), gap in zip(self.tried.items(), gaps, strict=True):
+            whole, part = (map(Shares._make, x) for x in np.average(ends, 0, 1 / (gap + 1e-12)))
+            fits.append(Fit(knobs, [*map(Shares.moved, whole, part, rough)], self.goal))
+        return fits
+
+    def surface(self) -> Surface:
+        """Of merit and of each slack, through the trials."""
+        figures = np.array([*map(_figures, self.estimates())])
+        return Surface(self.places(self.tried), figures, self.low < self.high, not self.is_exact)
+
+    def standings(self) -> np.ndarray:
+        """The figures of each trial, without its luck. A check saves another, and counts so."""
+        figures = self.surface().smoothed
+        for row, knobs in zip(figures, self.tried, strict=True):
+            if knobs in self.checked and not self.is_exact:
+                row[:] = _figures(self.checked[knobs])
+                row[0] += _WORTH_A_CHECK
+        return figures
+
+    def leader(self, price: float) -> Knobs:
+        if self.is_exact:
+            return self.safest()
+        return list(self.tried)[np.argmax(_priced(self.standings(), price))]
+
+    def safest(self, slack: float = 0.0) -> Knobs:
+        """Keeping the limits comes first: with this much `slack`, unless a check has shown it."""
+        figures = self.standings()
+        least = figures[:, 1:].min(axis=1)
+        shown = np.array([knobs in self.checked for knobs in self.tried]) & (least >= 0)
+        kept = np.where(shown, slack, np.minimum(least, slack))
+        return list(self.tried)[np.lexsort((-figures[:, 0], -kept))[0]]
+
+    def next_trial(self, leader: Knobs, radius: float, rng: np.random.Generator) -> Knobs:
+        """Until the trials span every knob that can move, there is no model, and any will do."""
         free = max(np.sum(self.low < self.high), 1)
-        moves = rng.normal(0, radius / free**0.5, (_CANDIDATES, len(leader)))
-        near = np.clip(leader + moves, self.low, self.high)
-        gaps = np.linalg.norm(near[:, None] - places, axis=2).min(axis=1)
+        moves = rng.normal(0, radius / free**0.5, (_CANDIDATES, len(self.low)))
+        near = np.clip(self.places([leader]) + moves, self.low, self.high)
+        gaps = np.linalg.norm(near[:, None] - self.places(self.tried), axis=2).min(axis=1)
         fresh = near[gaps >= min(_APART * radius, gaps.max())]
-        return self.at(_most_promising(places, fits, fresh))
+        if not (surface := self.surface()).is_known:
+            return self.at(fresh[0])
+        return self.at(fresh[np.argmax(_priced(surface.at(fresh), _PRICES[-1], _AIM))])
 
     def probes(self, leader: Knobs) -> list[Knobs]:
         """A step along each knob that the model could not learn of, or that is at its bound."""
         start = np.array(self.place(leader._asdict()))
-        spread = np.ptp([self.place(knobs._asdict()) for knobs in self.tried], axis=0)
+        spread = np.ptp(self.places(self.tried), axis=0)
         unknown = (spread == 0) | (start <= self.low) | (start >= self.high)
         steps = np.diag(np.where(start - self.low < self.high - start, 1, -1))[unknown]
         probes = (self.at(np.clip(start + step, self.low, self.high)) for step in steps)
         return [knobs for knobs in probes if knobs not in self.tried]
-
-    def leader(self, anchor: Knobs, slack: float = 0.0) -> Knobs:
-        return max(self.estimates(anchor), key=lambda fit: fit.rank(slack)).knobs
 
     def unless_no_better(self, fits: list[Fit], off: Mapping[str, float]) -> list[Fit]:
         """Those that beat the knobs `off`, or else that. Extra revenue is no reason to lose."""
@@ -146,22 +180,28 @@ class _Search:
 
         return [fit for fit in fits if rank(fit) > rank(idle)] or [idle]
 
+    def confirm(self) -> None:
+        """Checks the best trial, until that is one whose check it knows."""
+        failed = 0
+        for _ in _SLACKS:
+            if (knobs := self.safest(_SLACKS[failed])) in self.checked:
+                break
+            failed += self.check(knobs).slacks.min() < 0
+
     def best(self, trials: int) -> Fit:
         for knobs in self.starts(trials):
             self.add_trial(knobs)
-        anchor = self.leader(next(iter(self.tried)))
-        for knobs in self.probes(anchor)[: trials - len(self.tried)]:
+        self.check(next(iter(self.tried)))
+        for knobs in self.probes(self.leader(_PRICES[0]))[: trials - len(self.tried)]:
             self.add_trial(knobs)
         rng = np.random.default_rng(self.bench.seed)
-        for radii in np.array_split(np.geomspace(*_RADII, trials - len(self.tried)), _STAGES):
-            anchor = self.leader(anchor)
-            for radius in radii:
-                self.add_trial(self.next_trial(self.estimates(anchor), radius, rng))
-        for slack in _SLACKS:
-            anchor = self.leader(anchor, slack)
-            if self.check(anchor).slacks.min() >= 0 or self.is_exact:
-                break
-        fits, tried = list(self.checked.values()), tuple(self.estimates(anchor))
+        radii = np.geomspace(*_RADII if self.is_exact else _ROUGH_RADII, trials - len(self.tried))
+        for price, stage in zip(_PRICES, np.array_split(radii, len(_PRICES)), strict=True):
+            self.check(self.leader(price))
+            for radius in stage:
+                self.add_trial(self.next_trial(self.leader(price), radius, rng))
+        self.confirm()
+        fits, tried = list(self.checked.values()), tuple(self.estimates())
         if (off := self.tunable.off) is not None:
             fits = self.unless_no_better(fits, off)
         return max(fits, key=Fit.rank)._replace(tried=tried, days=len(self.bench.days))

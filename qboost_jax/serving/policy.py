@@ -14,6 +14,7 @@ from qboost_jax.auction.offers import AnyOffer
 from qboost_jax.boosts.base import BoostMethod, Lots
 from qboost_jax.boosts.context import Context, News, Sparsity, before_the_day, open_next
 from qboost_jax.boosts.ramp import RampKnobs
+from qboost_jax.boosts.tariff import TariffKnobs
 from qboost_jax.errors import InputError
 from qboost_jax.learning import methods
 from qboost_jax.learning.algorithm1 import Algorithm1
@@ -31,6 +32,8 @@ FADE = Setting(
 )
 #: Floors stay nearly whole until the boost is small: without them a boost gives the revenue away.
 _FLOORS_LINGER = 4
+#: The robust rule's knobs that format 6 lacks, as they are in its policies.
+LATER_KNOBS = {"relief": 1.0, "eased_blend": 0.5}
 
 
 class ServingState(NamedTuple):
@@ -77,15 +80,23 @@ class Policy:
         return isinstance(self.params.knobs, RampKnobs)
 
     @property
+    def has_later_knobs(self) -> bool:
+        """Whether it is a robust policy that format 6 cannot describe."""
+        return any(getattr(self.params.knobs, name, x) != x for name, x in LATER_KNOBS.items())
+
+    @property
     def quality_weight(self) -> float:
         """In the score. Served offers include it."""
         return self.settings.get("quality_weight", 1.0)
 
     @property
     def digest(self) -> str:
-        """Of all that was trained and fitted."""
+        """Of all that was trained and fitted. It is the same in every release."""
+        params = self.params
+        if isinstance(params.knobs, TariffKnobs) and not self.has_later_knobs:
+            params = params._replace(knobs=params.knobs[: -len(LATER_KNOBS)])
         weight = [] if self.quality_weight == 1 else [np.float32(self.quality_weight)]
-        return files.digest([jax.tree.map(np.float32, self.params), weight])
+        return files.digest([jax.tree.map(np.float32, params), weight])
 
     def fitted_as(self, method: BoostMethod) -> "Policy":
         """With the knobs of a method that was made from it."""

@@ -81,8 +81,10 @@ def save(folder: Path, progress: Progress) -> None:
 
 
 def filled(fresh: Progress, arrays: Mapping[str, np.ndarray], source: Path) -> Progress:
-    """The schedule stays that of `fresh`: earlier releases stored a τ that they did not use."""
-    restored = files.fill(fresh := to_host(fresh), arrays, source)
+    """Earlier releases stored a τ that they did not use, and fewer knobs; `fresh` gives those."""
+    fresh = to_host(fresh)
+    knobs = {name: x for name, x in files.named_leaves(fresh).items() if ".params.knobs." in name}
+    restored = files.fill(fresh, knobs | dict(arrays), source)
     return restored._replace(state=restored.state.replace(schedule=fresh.state.schedule))
 
 

@@ -4,12 +4,13 @@ import math
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from qboost_jax.boosts.qboost_robust import RobustParams
 from qboost_jax.errors import InputError
 from qboost_jax.learning import methods
 from qboost_jax.learning.algorithm1 import Algorithm1
-from qboost_jax.serving.policy import Policy
+from qboost_jax.serving.policy import LATER_KNOBS, Policy
 from qboost_jax.support import files
 
 _SETTINGS = ("eta", "xi", "value_units", "ticks")
@@ -22,6 +23,8 @@ _NO_RULES = {"floor": 0, "price_increment": 0, "squash": 1, "period_days": 1, "r
 _WEIGHTED = 5
 #: And of a robust one. Those of lower formats have the network and the rule of `ramp.py`.
 _WITH_TARIFF = 6
+#: And of one whose `LATER_KNOBS` were fitted.
+_WITH_LATER_KNOBS = 7
 
 
 def _own_parts(algorithm: Algorithm1) -> list[str]:
@@ -39,6 +42,7 @@ def save_policy(policy: Policy, folder: files.PathLike) -> None:
     version = _WITH_RULES if has_rules else _OPEN_PARTS if is_open else 1
     version = version if policy.quality_weight == 1 else _WEIGHTED
     version = _WITH_TARIFF if isinstance(policy.params, RobustParams) else version
+    version = _WITH_LATER_KNOBS if policy.has_later_knobs else version
     with files.new_folder(folder, "policy", "policy.json") as draft:
         files.write_tree(draft / "params.npz", policy.params)
         files.write_json(draft / "policy.json", about, version)
@@ -83,4 +87,6 @@ def load_policy(folder: files.PathLike, algorithm: object = None) -> Policy:
     with_ramp = stored["format"] < _WITH_TARIFF
     trainable = own or methods.trainable_of(methods.named(name, with_ramp), name)
     template = jax.eval_shape(trainable.first_params, jax.random.key(0))
-    return Policy(name, files.read_tree(path / "params.npz", template)[1], settings, own)
+    later = LATER_KNOBS.items() if stored["format"] < _WITH_LATER_KNOBS else ()
+    defaults = {f"knobs.{knob}": np.array(x, np.float32) for knob, x in later}
+    return Policy(name, files.read_tree(path / "params.npz", template, defaults)[1], settings, own)

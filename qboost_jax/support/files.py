@@ -18,7 +18,7 @@ from qboost_jax.errors import InputError
 from qboost_jax.support.pytrees import Tree
 
 #: The newest version. Readers take all up to this, and a file has the lowest that describes it.
-FORMAT = 6
+FORMAT = 7
 #: Starts the name of whatever is still being written.
 DRAFT = ".partial-"
 _DRAFT_INSIDE = f"{DRAFT}files"
@@ -157,12 +157,17 @@ def write_arrays(path: Path, arrays: Mapping[str, np.ndarray], version: int = 1)
         np.savez(file, format=np.int32(version), **arrays)  # type: ignore[arg-type]
 
 
-def read_tree(path: Path, template: Tree) -> tuple[int, Tree]:
-    """The format version of a file from `write_tree`, and its tree, checked against `template`."""
+def read_tree(
+    path: Path, template: Tree, defaults: Mapping[str, np.ndarray] | None = None
+) -> tuple[int, Tree]:
+    """The format version of a file from `write_tree`, and its tree, checked against `template`.
+
+    `defaults` has the leaves that it may lack, by name.
+    """
     version, arrays = read_arrays(path)
     if not all(array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays.values()):
         raise InputError(f"{path} is damaged: it holds something other than finite numbers")
-    return version, fill(template, arrays, path)
+    return version, fill(template, {**(defaults or {}), **arrays}, path)
 
 
 def read_arrays(path: Path, *only: str) -> tuple[int, dict[str, np.ndarray]]:
