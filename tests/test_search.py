@@ -264,10 +264,11 @@ def test_the_surface_is_scipys_with_the_smoothing_that_best_predicts_a_trial_lef
 
 @pytest.mark.core
 def test_a_start_that_just_misses_a_floor_is_followed_up_before_a_safe_and_poor_one():
-    def shares(a, b):
-        revenue = 1.0 if a < 3 else 0.935 + 0.03 * (b - 3)
-        return [Shares(1.01 if a < 3 else 1.1 - 0.002 * (b - 3), revenue, revenue)]
+    def shares(**knobs):
+        is_near = min(knobs["a"], knobs["c"], knobs["d"]) > 4
+        revenue = 0.94 + 0.01 * (knobs["b"] - 3) if is_near else 1.0 if knobs["a"] < 3 else 0.9
+        return [Shares(1.1 if is_near else 1.01, revenue, revenue)]
 
-    starts = [{"a": 0, "b": 0}, {"a": 6, "b": 3}, {"a": 1, "b": 1}]
-    found = tuned(shares, Goal(0.95), starts, a=(0, 6), b=(0, 6))
-    assert found.welfare > 1.09 and found.revenue >= 0.95
+    starts = [dict.fromkeys("abcd", 0), dict.fromkeys("acd", 6) | {"b": 3}]
+    found = tuned(shares, Goal(0.95), starts, **dict.fromkeys("abcd", (0, 6)))
+    assert found.welfare == pytest.approx(1.1) and found.revenue >= 0.95

@@ -31,10 +31,8 @@ def features(profile: jax.Array, price: jax.Array | float, track: Track, now: Co
     room = budgets * jnp.maximum(unfilled, _LEAST_ROOM)
     need = room / left
 
-    listings = jnp.maximum(track.quality, 0)
-    has_quality = listings.sum() > 0
-    listings /= listings.sum() + TINY
-    winning = track.winning_value
+    listings, winning = track.listings, track.winning_value
+    has_quality = listings.any()
     # A fraction of one impression, so that a ratio of two small sums says little.
     little = track.rate(0.1 * track.lump) + TINY
     offered = jnp.where(started, track.rate(track.offered), track.first_guess(now)) + little

@@ -39,16 +39,21 @@ class Track(NamedTuple):
         return self.rate(self.won)[DAY].sum()
 
     @property
-    def relative_value(self) -> jax.Array:
-        """`[n]` an advertiser's mean value where it is a candidate, over that of all candidates.
+    def listings(self) -> jax.Array:
+        """`[n]` each advertiser's share of all candidacies; zeros in a market without quality.
 
-        A policy is not told how often that is. The quality on offer stands in for the count, since
-        it varies far less than value; without quality, all are taken as average.
+        A policy is not told it. The quality on offer stands in, as it varies far less than value.
         """
-        value, quality = self.offered[DAY], jnp.maximum(self.quality, 0)
+        quality = jnp.maximum(self.quality, 0)
+        return quality / (quality.sum() + TINY)
+
+    @property
+    def relative_value(self) -> jax.Array:
+        """`[n]` an advertiser's mean value where it is a candidate, over that of all candidates."""
+        value, listings = self.offered[DAY], self.listings
         prior = _PRIOR_LISTINGS / jnp.maximum(self.impressions[DAY], 1)
         own = value / (value.sum() + TINY) + prior
-        return jnp.where(quality.sum() > 0, own / (quality / (quality.sum() + TINY) + prior), 1)
+        return jnp.where(listings.any(), own / (listings + prior), 1)
 
     @property
     def overpaid(self) -> jax.Array:
@@ -57,9 +62,8 @@ class Track(NamedTuple):
 
     def first_guess(self, context: Context) -> jax.Array:
         """`[n]` value offered for each impression, before a tick has shown it."""
-        listings = jnp.maximum(self.quality, 0)
-        by_listings = listings / (listings.sum() + TINY) * context.mean_values.sum()
-        return jnp.where(listings.sum() > 0, by_listings, context.mean_values)
+        listings, values = self.listings, context.mean_values
+        return jnp.where(listings.any(), listings * values.sum(), values)
 
     @property
     def lump(self) -> jax.Array:

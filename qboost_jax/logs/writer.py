@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from qboost_jax.auction.candidates import of_rows
 from qboost_jax.logs import schema
 from qboost_jax.market import quality
 from qboost_jax.market.blocks import Chunk, Packed, Terms
@@ -34,8 +33,7 @@ def _by_row(amounts: np.ndarray, winner: np.ndarray, rows: int) -> np.ndarray:
 def _quality(
     market: Market, terms: Terms, chunk: Chunk, panel: Panel, scores: jax.Array
 ) -> jax.Array:
-    own = (of_rows(x, panel.advertisers) for x in (terms.cpas, scores))
-    return quality.goods(market, terms, quality.place_of(chunk, panel), panel, *own).quality
+    return quality.goods_in(market, terms, chunk, panel, scores).quality
 
 
 def _tables(market: Market, day: Packed, run: Run) -> Iterator[pa.Table]:

@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from qboost_jax.auction.allocation import Optimum, Slab, Won, winners, won_in
-from qboost_jax.auction.candidates import ids_of, of_rows
 from qboost_jax.auction.optimum import solve, widened
 from qboost_jax.market import drawn
 from qboost_jax.market.blocks import Block, Chunk, Packed, Terms, piece_length
 from qboost_jax.market.cells import to_host
 from qboost_jax.market.panels import Panel
-from qboost_jax.market.quality import goods, place_of
+from qboost_jax.market.quality import goods_in
 from qboost_jax.market.rules import Market, slots_in
 from qboost_jax.support import pytrees
 from qboost_jax.support.precision import in_float32
@@ -29,11 +28,7 @@ class Hindsight(NamedTuple):
 
 
 def _slab(market: Market, terms: Terms, scores: jax.Array, chunk: Chunk, panel: Panel) -> Slab:
-    own_scores = scores[chunk.tick, ids_of(panel.advertisers, len(panel.p_values))]
-    own = of_rows(terms.cpas, panel.advertisers), own_scores
-    if panel.advertisers is not None:
-        own = pytrees.in_memory(own, chunk.tick >= 0)
-    worth = goods(market, terms, place_of(chunk, panel), panel, *own)
+    worth = goods_in(market, terms, chunk, panel, scores[chunk.tick])
     return Slab(worth.values, worth.quality, slots=slots_in(panel.rules))
 
 

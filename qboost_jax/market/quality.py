@@ -9,12 +9,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from qboost_jax.auction.candidates import ids_of
+from qboost_jax.auction.candidates import ids_of, of_rows
 from qboost_jax.auction.clearing import of_winner
 from qboost_jax.market.blocks import Chunk, Summary, Terms
 from qboost_jax.market.panels import Panel
 from qboost_jax.market.rules import Market, seed_for
-from qboost_jax.support import draws
+from qboost_jax.support import draws, pytrees
 
 TOP_SCORE = 50.0
 MEAN_MATCH, MATCH_SPREAD = 25.0, 10.0
@@ -83,6 +83,14 @@ def goods(
     points = scores + (match(market.seed, terms, place) if panel.match is None else panel.match)
     quality = jnp.where(present, _point_value(market, terms) * points, 0)
     return Goods(present, p_values, values, quality, points)
+
+
+def goods_in(market: Market, terms: Terms, chunk: Chunk, panel: Panel, scores: jax.Array) -> Goods:
+    """`goods`, given every advertiser's score in the chunk's tick."""
+    own = tuple(of_rows(x, panel.advertisers) for x in (terms.cpas, scores))
+    if panel.advertisers is not None:
+        own = pytrees.in_memory(own, chunk.tick >= 0)
+    return goods(market, terms, place_of(chunk, panel), panel, *own)
 
 
 def tick_quality(market: Market, terms: Terms, tick: Summary, scores: jax.Array) -> jax.Array:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qboost_jax.auction.candidates import ids_of, of_rows
+from qboost_jax.auction.candidates import of_rows
 from qboost_jax.auction.clearing import of_winner
 from qboost_jax.auction.offers import RampOffer
 from qboost_jax.boosts.base import BoostMethod, Cleared, Context, Lots, takes_candidates
@@ -97,8 +97,7 @@ def _by_chunk(
 
     def of_panel(chunk: Chunk, panel: Panel, sales: Sales) -> jax.Array:
         place, cpas = quality.place_of(chunk, panel), of_rows(terms.cpas, panel.advertisers)
-        own_scores = scores[chunk.tick, ids_of(panel.advertisers, len(panel.p_values))]
-        goods = quality.goods(market, terms, place, panel, cpas, own_scores)
+        goods = quality.goods_in(market, terms, chunk, panel, scores[chunk.tick])
         worth = cpas * goods.p_values
         won = (of_winner(x, sales.winner) for x in (worth, goods.quality, cpas * worth))
         sold = (market.auction.exposure * jnp.stack([sales.price, *won])).sum(axis=1)
