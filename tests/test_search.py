@@ -272,3 +272,15 @@ def test_a_start_that_just_misses_a_floor_is_followed_up_before_a_safe_and_poor_
     starts = [dict.fromkeys("abcd", 0), dict.fromkeys("acd", 6) | {"b": 3}]
     found = tuned(shares, Goal(0.95), starts, **dict.fromkeys("abcd", (0, 6)))
     assert found.welfare == pytest.approx(1.1) and found.revenue >= 0.95
+
+
+@pytest.mark.core
+def test_where_the_best_trial_fails_its_check_it_backs_off_only_as_far_as_it_must():
+    def shares(size, is_rough):
+        revenue = 1 - 0.06 * size * (not is_rough)
+        return [Shares(1 + 0.1 * size, revenue, revenue)]
+
+    mine = qb.Tunable(
+        lambda size: RULE.replace(params=size), {"size": (0, 1)}, [{"size": 0}, {"size": 1}]
+    )
+    assert 0.7 < search(mine, FormulaBench(shares), None, Goal(0.95), 2).knobs.size < 5 / 6

@@ -50,6 +50,7 @@ def _tariff_starts(take: float) -> list[TariffKnobs]:
         full._replace(**firm, strength=12.0, firm_below=0.95, reserve=0.5),
         usual._replace(**firm, strength=5.0),
         full._replace(**firm, strength=4.0, firm_below=0.95, reserve=0.62),
+        full._replace(**deep | {"blend": 0.0, "eased_free": 0.3}, strength=2.0, firm_below=0.82),
         full._replace(**firm, strength=1.5, knee=1.3, eased_free=0.2),
         usual._replace(**firm, strength=4.0, knee=1.3, soft_floor=0.65, eased_free=0.2),
         usual._replace(**firm, strength=0.3, knee=1.2, soft_floor=0.5, eased_free=0.3),

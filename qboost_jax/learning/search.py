@@ -39,7 +39,8 @@ _WORTH_A_CHECK, _HOPELESS = 0.001, 0.01  # Of merit.
 _RADII, _ROUGH_RADII = (3.0, 0.2), (3.0, 0.6)
 _CANDIDATES = 2000
 _APART = 0.1  # Candidates nearer to a trial than this share of the radius are dropped.
-_AIM = 0.001  # The slack that a trial is placed to have.
+_AIM, _BRIDGE_AIM = 0.001, 0.004  # The slack that a trial is placed to have, and a bridge.
+_BRIDGES = 3
 
 
 def _figures(fit: Fit) -> list[float]:
@@ -188,6 +189,19 @@ class _Search:
                 break
             failed += self.check(knobs).slacks.min() < 0
 
+    def bridge(self) -> None:
+        """Checks between the best safe check and a better one that failed, at the likely limit."""
+        safe = max(self.checked.values(), key=Fit.rank)
+        room, gain, place = safe.slacks - _BRIDGE_AIM, 2 * _WORTH_A_CHECK, None
+        for fit in self.checked.values():
+            if not (broken := fit.slacks < 0).any() or (room[broken] <= 0).any():
+                continue
+            share = np.min(room[broken] / (safe.slacks - fit.slacks)[broken])
+            if (more := share * (fit.merit - safe.merit)) > gain:
+                gain, place = more, [1 - share, share] @ self.places([safe.knobs, fit.knobs])
+        if place is not None:
+            self.check(self.at(place))
+
     def best(self, trials: int) -> Fit:
         for knobs in self.starts(trials):
             self.add_trial(knobs)
@@ -201,7 +215,10 @@ class _Search:
             for radius in stage:
                 self.add_trial(self.next_trial(self.leader(price), radius, rng))
         self.confirm()
-        fits, tried = list(self.checked.values()), tuple(self.estimates())
+        tried = tuple(self.estimates())
+        for _ in range(0 if self.is_exact else _BRIDGES):
+            self.bridge()
+        fits = list(self.checked.values())
         if (off := self.tunable.off) is not None:
             fits = self.unless_no_better(fits, off)
         return max(fits, key=Fit.rank)._replace(tried=tried, days=len(self.bench.days))
