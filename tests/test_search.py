@@ -84,7 +84,7 @@ def test_after_retuning_it_misses_a_floor_only_for_a_large_gain_and_warns(gain, 
     found = tuned(shares, Goal(0.95), size=(0, 1))
     assert found.knobs.size == pytest.approx(size, abs=0.03) and found.report()["floor_met"]
     said = cautions.of({"config": {}, "fits": {"mine": found.report()}})
-    assert [("by 15 points" in x.text) for x in said] == [True] * (size == 1)
+    assert [("by 15.0 points" in x.text) for x in said] == [True] * (size == 1)
 
 
 @pytest.mark.core

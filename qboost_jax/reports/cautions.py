@@ -58,7 +58,7 @@ def _of_fits(fits: Mapping[str, Row]) -> Iterator[str]:
             )
         if (shortfall := fit.get("retuned_shortfall", 0)) > _SHORTFALL:
             yield (
-                f"once advertisers re-tune, {name} may miss a limit by {100 * shortfall:.0f} "
+                f"once advertisers re-tune, {name} may miss a limit by {100 * shortfall:.1f} "
                 "points: keeping it would cost too much of the gain. `stress` shows what happens"
             )
         if fit.get("strength") == fit.get("soft_floor") == 0 and fit.get(KNOB, 1) == 1:
