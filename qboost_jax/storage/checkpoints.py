@@ -14,6 +14,7 @@ import numpy as np
 from qboost_jax.errors import InputError
 from qboost_jax.learning.training import Progress
 from qboost_jax.market.cells import to_host
+from qboost_jax.serving.policy import LATER_KNOBS
 from qboost_jax.support import files
 
 _KEPT = 2
@@ -82,8 +83,8 @@ def save(folder: Path, progress: Progress) -> None:
 
 def filled(fresh: Progress, arrays: Mapping[str, np.ndarray], source: Path) -> Progress:
     """Earlier releases stored a τ that they did not use, and fewer knobs; `fresh` gives those."""
-    fresh = to_host(fresh)
-    knobs = {name: x for name, x in files.named_leaves(fresh).items() if ".params.knobs." in name}
+    fresh, later = to_host(fresh), tuple(f".params.knobs.{knob}" for knob in LATER_KNOBS)
+    knobs = {name: x for name, x in files.named_leaves(fresh).items() if name.endswith(later)}
     restored = files.fill(fresh, knobs | dict(arrays), source)
     return restored._replace(state=restored.state.replace(schedule=fresh.state.schedule))
 
