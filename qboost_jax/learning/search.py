@@ -61,6 +61,7 @@ class _Search:
         self.low, self.high = np.array([[*map(x.place, x[:2])] for x in tunable.ranges.values()]).T
         self.tried: dict[Knobs, list[Shares]] = {}
         self.checked: dict[Knobs, Fit] = {}
+        self._surface: Surface | None = None  # Until the next trial or check.
 
     def at(self, place: Iterable[float]) -> Knobs:
         return self.tunable.knobs._make(
@@ -103,10 +104,12 @@ class _Search:
 
     def add_trial(self, knobs: Knobs) -> None:
         self.tried[knobs] = self.hopeless(knobs) or self.play(knobs, self.bench.trial_days)
+        self._surface = None
 
     def check(self, knobs: Knobs) -> Fit:
         if knobs not in self.checked:
             self.checked[knobs] = Fit(knobs, self.play(knobs), self.goal)
+            self._surface = None
         return self.checked[knobs]
 
     def places(self, settings: Iterable[Knobs]) -> np.ndarray:
@@ -126,12 +129,14 @@ class _Search:
 
     def surface(self) -> Surface:
         """Of merit and of each slack, through the trials."""
-        figures = np.array([*map(_figures, self.estimates())])
-        return Surface(self.places(self.tried), figures, self.low < self.high, not self.is_exact)
+        if self._surface is None:
+            figures, free = np.array([*map(_figures, self.estimates())]), self.low < self.high
+            self._surface = Surface(self.places(self.tried), figures, free, not self.is_exact)
+        return self._surface
 
     def standings(self) -> np.ndarray:
         """The figures of each trial, without its luck. A check saves another, and counts so."""
-        figures = self.surface().smoothed
+        figures = self.surface().smoothed.copy()
         for row, knobs in zip(figures, self.tried, strict=True):
             if knobs in self.checked and not self.is_exact:
                 row[:] = _figures(self.checked[knobs])
@@ -205,7 +210,7 @@ class _Search:
     def best(self, trials: int) -> Fit:
         for knobs in self.starts(trials):
             self.add_trial(knobs)
-        self.check(next(iter(self.tried)))
+        self.check(next(iter(self.tried)))  # The first anchor. It is free where trials are exact.
         for knobs in self.probes(self.leader(_PRICES[0]))[: trials - len(self.tried)]:
             self.add_trial(knobs)
         rng = np.random.default_rng(self.bench.seed)
