@@ -9,6 +9,7 @@ has is not measured again. `--rivals=` leaves the rivals out, which halves the t
 
 import argparse
 import json
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import qboost_jax as qb
+from qboost_jax.errors import InputError
 from qboost_jax.experiment.settings import SIZES
 from qboost_jax.learning.profile import usual_counts
 from qboost_jax.market.varied_traits import KEPT_SEEDS
@@ -40,7 +42,8 @@ def settings_of(market: str) -> tuple[dict[str, Any], Sequence]:
         return {"market": market, **unseen}, source(range(100), 20_000)
     log = qb.read_log(market)
     names = list(log.days)
-    first = len(names) * 3 // 5
+    if not (first := len(names) * 3 // 5):
+        raise InputError(f"{market} has one day; it needs another, to train on")
     return {"log": log, "eval_days": names[first:]}, [log.days[x] for x in names[:first]]
 
 
@@ -61,6 +64,16 @@ def measure(market: str, names: Sequence[str], **more: Any) -> Found:  # noqa: A
         bidders: {name: figures(rows[name], rows["no_boost"]) for name in names}
         for bidders, rows in scenarios.items()
     }
+
+
+def named(markets: Sequence[str]) -> dict[str, str]:
+    """The markets, by their names in the results."""
+    found: dict[str, str] = {}
+    for market in (y for x in markets for y in (map(str, KEPT_SEEDS) if x == "kept" else [x])):
+        name = f"varied {market}" if market.isdigit() else Path(market).stem
+        if found.setdefault(name, market) != market:
+            raise InputError(f"{found[name]} and {market} would both be called {name}; rename one")
+    return found
 
 
 def plot(markets: dict[str, Found]) -> Figure:
@@ -96,8 +109,7 @@ def plot(markets: dict[str, Found]) -> Figure:
 def main(folder: Path, markets: Sequence[str], rivals: Sequence[str] = RIVALS, **more: Any) -> None:  # noqa: ANN401
     path = folder / "markets.json"
     found: dict[str, Found] = json.loads(path.read_text()) if path.exists() else {}
-    for market in (y for x in markets for y in (map(str, KEPT_SEEDS) if x == "kept" else [x])):
-        name = f"varied {market}" if market.isdigit() else Path(market).stem
+    for name, market in named(markets).items():
         own = found.setdefault(name, {bidders: {} for bidders in BIDDERS})
         if missing := [x for x in (OURS, SHIPPED, *rivals) if x not in own[BIDDERS[0]]]:
             for bidders, rows in measure(market, missing, **more).items():
@@ -115,4 +127,7 @@ if __name__ == "__main__":
     parser.add_argument("markets", nargs="+")
     parser.add_argument("--rivals", default=",".join(RIVALS))
     given = parser.parse_args()
-    main(given.folder, given.markets, [x for x in given.rivals.split(",") if x])
+    try:
+        main(given.folder, given.markets, [x for x in given.rivals.split(",") if x])
+    except InputError as error:
+        sys.exit(f"error: {error}")
