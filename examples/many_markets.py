@@ -106,13 +106,13 @@ def plot(markets: dict[str, Found]) -> Figure:
     return figure
 
 
-def main(folder: Path, markets: Sequence[str], rivals: Sequence[str] = RIVALS, **more: Any) -> None:  # noqa: ANN401
+def main(folder: Path, markets: Sequence[str], rivals: Sequence[str] = RIVALS) -> None:
     path = folder / "markets.json"
     found: dict[str, Found] = json.loads(path.read_text()) if path.exists() else {}
     for name, market in named(markets).items():
         own = found.setdefault(name, {bidders: {} for bidders in BIDDERS})
         if missing := [x for x in (OURS, SHIPPED, *rivals) if x not in own[BIDDERS[0]]]:
-            for bidders, rows in measure(market, missing, **more).items():
+            for bidders, rows in measure(market, missing).items():
                 own[bidders] |= rows
             files.write_text(path, json.dumps(found, indent=1) + "\n")
         for bidders, rows in own.items():
