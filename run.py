@@ -62,6 +62,7 @@ def main() -> None:
     if arguments[:1] == ["test"]:
         python = install("test", next((x for x in arguments if x in ENDS), ""))
         os.chdir(ROOT)
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its idle threads hold up the workers.
         workers = ["-n", "2", "--dist=loadfile", "--no-loadscope-reorder"]
         command = [python, "-m", "pytest", *workers, *(x for x in arguments[1:] if x not in ENDS)]
     else:

@@ -14,6 +14,7 @@ from qboost_jax.cli.job import execute
 from qboost_jax.experiment import stressing
 from qboost_jax.learning import retuning, scenarios
 from qboost_jax.market import cells
+from qboost_jax.reports import plots
 
 ROOT = Path(__file__).parents[1]
 
@@ -28,6 +29,7 @@ _OLD_EMITTERS = jax.__version__.startswith("0.10.")
 if _OLD_EMITTERS:
     flag = (
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_cpu_parallel_codegen_split_count=1 "
         "--xla_llvm_disable_expensive_passes=true --xla_backend_extra_options="
         "xla_cpu_disable_slp_vectorizer=1,xla_cpu_disable_loop_unrolling=1,"
         "xla_cpu_optimize_for_size=1"
@@ -38,10 +40,13 @@ gc.set_threshold(200_000, 20, 20)  # Tracing makes millions of objects, and few 
 
 # Workers and the commands that they start share one compilation cache.
 _CACHE = ROOT / ".pytest_cache" / "compiled"
-os.environ["JAX_COMPILATION_CACHE_DIR"] = str(_CACHE)
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
-jax.config.update("jax_compilation_cache_dir", str(_CACHE))
-jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+for name, value in {
+    "jax_compilation_cache_dir": str(_CACHE),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+    "jax_traceback_in_locations_limit": 0,  # Source lines in programs, which only profilers read.
+}.items():
+    os.environ[name.upper()] = str(value)
+    jax.config.update(name, value)
 
 
 #: These go first, so that neither worker is left with one at the end.
@@ -104,6 +109,14 @@ def fits_without_retuning():
     """Re-tuning would double the time of every robust fit. `retuned_fits` brings it back."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(scenarios, "FITTED_AIMS", ())
+        yield
+
+
+@pytest.fixture(autouse=True, scope="session")
+def plots_without_layout():
+    """Laying one out takes as long as drawing it. Commands in their own process still do both."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(plots._Plot, "get_layout_engine", lambda self: None)
         yield
 
 
