@@ -1,4 +1,4 @@
-"""Bidders who bid low and unevenly, for no reason that a platform could know."""
+"""Bidders who bid too low or too high, and unevenly, for no reason that a platform could know."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,8 @@ from qboost_jax.bidders.base import Bidder, View, reads
 from qboost_jax.support import draws
 from qboost_jax.support.pytrees import Tree
 
-_MEAN, _BY_ADVERTISER, _BY_TICK = -0.3, 0.25, 0.15  # Of log(multiplier / CPA).
+#: Of log(multiplier / CPA): two means, and two spreads.
+_LOW, _HIGH, _BY_ADVERTISER, _BY_TICK = -0.3, 0.5, 0.25, 0.15
 
 
 def _normals(view: View, purpose: jax.Array | int) -> jax.Array:
@@ -15,8 +16,8 @@ def _normals(view: View, purpose: jax.Array | int) -> jax.Array:
     return draws.normal(draws.fold(view.impressions, purpose, jnp.arange(len(view.cpas))))
 
 
-def _init(params: Tree, view: View) -> jax.Array:
-    return _MEAN + _BY_ADVERTISER * _normals(view, 0)
+def _init(mean: Tree, view: View) -> jax.Array:
+    return mean + _BY_ADVERTISER * _normals(view, 0)
 
 
 @reads()
@@ -26,4 +27,9 @@ def _step(params: Tree, level: jax.Array, view: View) -> tuple[jax.Array, jax.Ar
 
 def erratic() -> Bidder:
     """About three quarters of the CPA, with a level for each day and fresh noise each tick."""
-    return Bidder(_init, _step)
+    return Bidder(_init, _step, jnp.float32(_LOW))
+
+
+def overbidding() -> Bidder:
+    """Likewise, at about five thirds of the CPA."""
+    return Bidder(_init, _step, jnp.float32(_HIGH))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from qboost_jax.bidders import cpa, pacers
 from qboost_jax.bidders.base import Bidder
 from qboost_jax.bidders.best_response import best_response
-from qboost_jax.bidders.erratic import erratic
+from qboost_jax.bidders.erratic import erratic, overbidding
 from qboost_jax.bidders.mixture import auctionnet_mix, mixture
 from qboost_jax.bidders.offline.algorithms import ALGORITHMS
 from qboost_jax.bidders.online_lp import online_lp
@@ -21,7 +21,7 @@ from qboost_jax.market.traffic import Day
 
 NAMES = (
     "cpa", "paced", "pid", "online_lp", *ALGORITHMS, "mix", "logged", "best_response", "shading",
-    "erratic", "throttled", "paced_warm", "paced_estimates", "paced_nonuniform",
+    "erratic", "overbidding", "throttled", "paced_warm", "paced_estimates", "paced_nonuniform",
 )  # fmt: skip
 
 
@@ -59,6 +59,7 @@ def by_rule(name: str, earlier_day: Day) -> Bidder:
         "throttled": functools.partial(throttled, earlier_day.counts),
         "pid": pid,
         "erratic": erratic,
+        "overbidding": overbidding,
         "best_response": functools.partial(best_response, advertisers),
         "shading": functools.partial(shading, advertisers),
         "online_lp": lambda: online_lp(earlier_prices(earlier_day)),

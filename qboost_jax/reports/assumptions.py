@@ -23,6 +23,7 @@ _BIDDERS = {
     "paced_estimates": "pace, and bid on the platform's estimates, as its own auto-bidders would",
     "paced_nonuniform": "pace, and bid less than in proportion on their best impressions",
     "erratic": "bid low and unevenly",
+    "overbidding": "bid high and unevenly",
     **{name: f"follow a network that {name.upper()} trained offline" for name in ALGORITHMS},
 }
 _SAID = (
