@@ -4,7 +4,7 @@ python examples/many_markets.py runs/markets auctionnet marketplace kept my_log.
 
 A market is `auctionnet`, `marketplace`, the seed of a varied one, `kept` for the twenty that are
 kept for final tests, or a log. The folder's `markets.json` gains each one as it ends, and what it
-has is not measured again. `--rivals=` leaves the rivals out, which halves the time.
+has is not measured again. `--rivals=` leaves the rivals out, which saves most of the time.
 """
 
 import argparse
@@ -25,8 +25,10 @@ from qboost_jax.market.varied_traits import KEPT_SEEDS
 from qboost_jax.reports import plots
 from qboost_jax.support import files
 
-OURS, SHIPPED, RIVALS = "qboost_robust", "shipped", ("dual_robust", "msvv")
+OURS, SHIPPED, RIVALS = "qboost_robust", "shipped", ("dual_robust", "msvv", "resolve")
 BIDDERS, SHARES = ("paced", "best_response"), ("revenue", "value", "quality")
+#: Bidders whom no method is fitted with. They are measured too, but not drawn.
+UNMET = ("iql", "mopo")
 #: By bidders and method: the `gap`, the share of it `closed`, and shares of no boost's `SHARES`.
 Found = dict[str, dict[str, dict[str, float]]]
 
@@ -51,7 +53,7 @@ def measure(market: str, names: Sequence[str], **more: Any) -> Found:  # noqa: A
     own, days = settings_of(market)
     shipped = qb.shipped_policy(usual_counts(days))
     methods = {name: shipped if name == SHIPPED else name for name in names}
-    asked = {"method": None, "scenarios": BIDDERS, "declaring": 0, **own, **more}
+    asked = {"method": None, "scenarios": BIDDERS + UNMET, "declaring": 0, **own, **more}
     scenarios = qb.compare(methods, flagfile="robust", **asked).results["scenarios"]
 
     def figures(row: dict, baseline: dict) -> dict[str, float]:
@@ -110,10 +112,10 @@ def main(folder: Path, markets: Sequence[str], rivals: Sequence[str] = RIVALS) -
     path = folder / "markets.json"
     found: dict[str, Found] = json.loads(path.read_text()) if path.exists() else {}
     for name, market in named(markets).items():
-        own = found.setdefault(name, {bidders: {} for bidders in BIDDERS})
+        own = found.setdefault(name, {BIDDERS[0]: {}})
         if missing := [x for x in (OURS, SHIPPED, *rivals) if x not in own[BIDDERS[0]]]:
             for bidders, rows in measure(market, missing).items():
-                own[bidders] |= rows
+                own.setdefault(bidders, {}).update(rows)
             files.write_text(path, json.dumps(found, indent=1) + "\n")
         for bidders, rows in own.items():
             each = (f"{k} {x['closed']:.0%} at {x['revenue']:.0%}" for k, x in rows.items())

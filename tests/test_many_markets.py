@@ -17,10 +17,10 @@ def made_up(**closed_and_revenue):
     return dict.fromkeys(BIDDERS, rows)
 
 
-def test_the_share_closed_is_that_of_a_plain_evaluation(monkeypatch):
-    monkeypatch.setattr(many_markets, "BIDDERS", ("paced",))
+def test_the_share_closed_is_that_of_a_plain_evaluation():
     small = {"impressions": helpers.SIZE, "eval_days": "501,502"}
-    found = many_markets.measure("auctionnet", [SHIPPED], **small)["paced"][SHIPPED]
+    found = many_markets.measure("auctionnet", [SHIPPED], scenarios="paced", **small)
+    found = found["paced"][SHIPPED]
     policy = qb.shipped_policy(usual_counts(qb.AuctionNetDays(range(100), 20_000)))
     plain = qb.compare({"own": policy}, flagfile="robust", method=None, stress=False, **small)
     own, none = (plain.results["methods"][name] for name in ("own", "no_boost"))
@@ -48,9 +48,10 @@ def test_it_measures_only_what_the_folder_lacks(monkeypatch, tmp_path):
         many_markets.main(tmp_path, ["a/shop.csv", "b/shop.csv"])
 
 
-def test_the_plot_shows_losses_missed_floors_and_the_better_rival():
-    good = made_up(qboost_robust=(0.8, 1), shipped=(0.7, 1), dual_robust=(0.6, 1), msvv=(0.5, 1))
-    bad = made_up(qboost_robust=(-0.2, 0.9), shipped=(0, 1), dual_robust=(0, 1), msvv=(0.3, 1))
+def test_the_plot_shows_losses_missed_floors_and_the_best_rival():
+    others = dict.fromkeys((SHIPPED, *many_markets.RIVALS), (0.1, 1))
+    good = made_up(**others | {OURS: (0.8, 1), "resolve": (0.6, 1)})
+    bad = made_up(**others | {OURS: (-0.2, 0.9), "msvv": (0.3, 1)})
     axes = many_markets.plot({"good": good, "bad": bad}).axes[0]
     ours, _, rival = axes.collections[-3:]
     assert ours.get_offsets()[:, 0].tolist() == [-20, 80] and axes.get_xlim()[0] < -20
