@@ -66,8 +66,9 @@ FITTING = TRAINING | _of_bidders("best_response", "shading", "overbidding")
 FITTED_RETUNED, FITTED_AIMS = "paced", AIMS
 #: Revenue that fitting does not count on, by scenario or aim. `shading` bidders stop a little short
 #: of their best response, and so do advertisers in fitting's brief re-tuning. The rest of the way
-#: costs the platform about this share.
-DISCOUNTS = {"shading": 0.01, "profit": 0.02}
+#: costs the platform about this share. Learned bidders who overbid can leave that much less than
+#: `overbidding` does.
+DISCOUNTS = {"shading": 0.01, "profit": 0.02, "overbidding": 0.02}
 
 
 def suited(scenarios: Mapping[str, Scenario], day: Day) -> dict[str, Scenario]:
