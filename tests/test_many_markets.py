@@ -7,9 +7,10 @@ import pytest
 
 import qboost_jax as qb
 from examples import many_markets
-from examples.many_markets import BIDDERS, OURS, SHIPPED
+from examples.many_markets import BIDDERS, OURS, SHIPPED, UNMET
 from qboost_jax.errors import InputError
 from qboost_jax.learning.profile import usual_counts
+from qboost_jax.learning.scenarios import FITTING
 
 
 def made_up(**closed_and_revenue):
@@ -19,7 +20,8 @@ def made_up(**closed_and_revenue):
 
 def test_the_share_closed_is_that_of_a_plain_evaluation():
     small = {"impressions": helpers.SIZE, "eval_days": "501,502"}
-    found = many_markets.measure("auctionnet", [SHIPPED], scenarios="paced", **small)
+    found = many_markets.measure("auctionnet", [SHIPPED], **small)
+    assert set(found) == {*BIDDERS, *UNMET} and not set(UNMET) & set(FITTING)
     found = found["paced"][SHIPPED]
     policy = qb.shipped_policy(usual_counts(qb.AuctionNetDays(range(100), 20_000)))
     plain = qb.compare({"own": policy}, flagfile="robust", method=None, stress=False, **small)

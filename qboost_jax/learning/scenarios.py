@@ -66,8 +66,8 @@ FITTING = TRAINING | _of_bidders("best_response", "shading", "overbidding")
 FITTED_RETUNED, FITTED_AIMS = "paced", AIMS
 #: Revenue that fitting does not count on, by scenario or aim. `shading` bidders stop a little short
 #: of their best response, and so do advertisers in fitting's brief re-tuning. The rest of the way
-#: costs the platform about this share. Learned bidders who overbid can leave that much less than
-#: `overbidding` does.
+#: costs the platform about this share. And `overbidding` stands for learned bidders who overbid,
+#: whose revenue falls a little further than its own.
 DISCOUNTS = {"shading": 0.01, "profit": 0.02, "overbidding": 0.02}
 
 
