@@ -35,7 +35,7 @@ Found = dict[str, dict[str, dict[str, float]]]
 
 def settings_of(market: str) -> tuple[dict[str, Any], Sequence]:
     """Those that pick the market and its unseen days; and its training days."""
-    unseen = {"eval_days": "6001-6010"}
+    unseen = {"eval_days": "7001-7010"}
     if market.isdigit():
         days = qb.VariedDays(range(100), market_seed=int(market))
         return {"market": "varied", "market_seed": int(market), **unseen}, days
