@@ -25,7 +25,7 @@ def main(policy: str, other_days: int = 400, **flags: Any) -> dict[tuple[str, st
     def set_up(days: str) -> Any:  # noqa: ANN401
         return set_up_test(Settings(SETTINGS, {"policy": policy, "eval_days": days, **flags}))
 
-    planned, live = plan(set_up("7001-7040")), set_up(f"5001-{5000 + other_days}")
+    planned, live = plan(set_up("7001-7040")), set_up(f"8001-{8000 + other_days}")
     play = functools.partial(trial_of(live).day, designs=DESIGNS, draws=1)
     played, rng, found = side_by_side(play, live.days.evaluation, 2), np.random.default_rng(0), {}
     for design in DESIGNS:
