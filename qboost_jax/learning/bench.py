@@ -5,7 +5,7 @@ Simulation, unlike a gradient, sees how bidders and budgets react to a boost or 
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 
 import jax
@@ -56,6 +56,7 @@ class Shares(NamedTuple):
     quality: float = 1.0
     safe_quality: float = 1.0
     is_retuned: float = False  # the market's advertisers; `Goal` treats its limits more gently
+    is_remote: float = False  # the market is an unlikely one, which `Goal` only hedges against
 
     def moved(self, start: "Shares", end: "Shares") -> "Shares":
         """By as much as `end` differs from `start`, with its own margins."""
@@ -117,6 +118,7 @@ class Bench:
 
     `caution` is the margin for unseen days, in standard errors. `discounts` are further shares of
     revenue not to count on, by market. `effort` scales the days of a trial, where a play is dear.
+    `remote` has the positions of the unlikely markets.
     """
 
     def __init__(
@@ -126,9 +128,10 @@ class Bench:
         caution: float = 1,
         discounts: Sequence[float] = (),
         effort: float = 1.0,
+        remote: Collection[int] = (),
     ) -> None:
         self.markets, self.days, self.caution = markets, days, caution
-        self.discounts = discounts or [0.0] * len(markets)
+        self.discounts, self.remote = discounts or [0.0] * len(markets), remote
         self.trial_days = math.ceil(effort * max(_PLAYS // len(markets), FEWEST_DAYS))
         #: Whether a trial gives what a check on all days would.
         self.is_exact = len(days) <= self.trial_days
@@ -165,4 +168,5 @@ class Bench:
     def compare(self, method: BoostMethod, baseline: BoostMethod, last: int = 0) -> list[Shares]:
         """Likewise."""
         both = zip(*self._play([method, baseline], last), self.discounts, strict=True)
-        return [shares_of(own, base, self.caution, discount) for own, base, discount in both]
+        found = (shares_of(own, base, self.caution, discount) for own, base, discount in both)
+        return [x._replace(is_remote=i in self.remote) for i, x in enumerate(found)]

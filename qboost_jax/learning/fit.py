@@ -64,7 +64,7 @@ class Fit(NamedTuple):
     def of(cls, kind: Any, goal: Goal, arrays: Arrays) -> "Fit":  # noqa: ANN401
         """`kind` is the named tuple of its knobs."""
         chosen, *tried = (
-            cls(kind(*knobs), list(map(Shares._make, results)), goal)
+            cls(kind(*knobs), [Shares(*row) for row in results], goal)
             for knobs, results in zip(*(arrays[x].tolist() for x in cls._fields[:2]), strict=True)
         )
         return chosen._replace(tried=tuple(tried), days=int(arrays["days"]))

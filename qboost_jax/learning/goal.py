@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 from qboost_jax.learning.bench import Shares
@@ -14,11 +14,14 @@ _WORST_WEIGHT = 0.25
 #: The merit that is lost for each unit by which a limit is missed after re-tuning. In some markets
 #: no boost at all keeps the revenue of advertisers who re-tune for profit.
 _RETUNED_PRICE = 0.25
+#: Likewise in a remote market, and the most that is given up for it. In some markets only a boost
+#: too weak to gain much keeps the revenue of bidders who overbid.
+_REMOTE_PRICE, _REMOTE_MOST = 0.25, 0.01
 
 
 def bound_in(results: list[Shares]) -> list[Shares]:
     """The markets in which every limit must hold."""
-    return [shares for shares in results if not shares.is_retuned]
+    return [shares for shares in results if not (shares.is_retuned or shares.is_remote)]
 
 
 class Limit(NamedTuple):
@@ -107,7 +110,10 @@ class Goal(NamedTuple):
 
     def retuned_shortfall(self, results: list[Shares]) -> float:
         """The most by which a limit is missed after re-tuning."""
-        return -min([0, *(min(self.slacks(x)) for x in results if x.is_retuned)])
+        return self._shortfall(x for x in results if x.is_retuned)
+
+    def _shortfall(self, results: Iterable[Shares]) -> float:
+        return -min([0, *(min(self.slacks(x)) for x in results)])
 
     def noise_factor(self, results: list[Shares]) -> float:
         """How many times the days would shrink every margin to what its limit leaves.
@@ -124,7 +130,7 @@ class Goal(NamedTuple):
 
     def reached(self, results: list[Shares]) -> float:
         """The objective, in the mean market, moved a little towards the worst."""
-        each = [getattr(shares, self.objective) for shares in results]
+        each = [getattr(shares, self.objective) for shares in results if not shares.is_remote]
         return (1 - _WORST_WEIGHT) * sum(each) / len(each) + _WORST_WEIGHT * min(each)
 
     def merit(self, results: list[Shares]) -> float:
@@ -133,4 +139,6 @@ class Goal(NamedTuple):
         excess = max(results[0].revenue - max(self.revenue_floor or 0, 1), 0)
         given_up = self.gives_back * excess * (self.objective != "revenue")
         given_up += _RETUNED_PRICE * self.retuned_shortfall(results)
+        remote = self._shortfall(x for x in results if x.is_remote)
+        given_up += min(_REMOTE_PRICE * remote, _REMOTE_MOST)
         return self.reached(results) + _TIE_WEIGHT * min(second, 2) - given_up

@@ -187,7 +187,9 @@ class Groundwork:
         discounts = [0.0, *(scenarios.DISCOUNTS.get(key, 0.0) for key in variants)]
         # With the truth spelled out, they share their programs with re-tuned markets.
         others = [x.declaring(len(days[0].terms.cpas)) for x in variants.values()]
-        return Bench([self.market, *others], days, _CAUTION, discounts, effort_for(days[0].day))
+        remote = [i for i, key in enumerate(variants, 1) if key in scenarios.REMOTE]
+        effort = effort_for(days[0].day)
+        return Bench([self.market, *others], days, _CAUTION, discounts, effort, remote)
 
     @once
     def _answers(self) -> Answers:

@@ -39,17 +39,14 @@ def _tariff_starts(take: float) -> list[TariffKnobs]:
     firm = {"firm_free": 0.0, "blend": 0.25}
     # For where budgets buy many impressions, and rivals hold bids up.
     deep = {"firm_free": 0.03, "eased_free": 0.6, "blend": 0.3, "relief": 0.55, "eased_blend": 1.0}
-    # For where bidders who overbid pay well over the value with no boost.
-    dear = full._replace(price=1.2, soft_floor=1.2, firm_free=0.0, eased_blend=1.0)
     # For a μ that bidders can move by shading, as `msvv`'s is.
-    blunt = {"blend": 0.7, "relief": 0.0, "reserve": 0.8}
+    blunt = {"soft_floor": 1.05, "firm_free": 0.0, "blend": 0.5, "relief": 0.0, "eased_blend": 0.6}
     return [
         usual,
         full._replace(**deep, strength=22.0, firm_below=0.8),
-        dear._replace(eased_free=0.5, firm_below=0.8, blend=0.3, relief=0.1),
         full._replace(strength=28.0, soft_floor=1.12, firm_free=0.0, firm_below=0.95, blend=0.22),
         usual._replace(strength=20.0, price=(usual.price + 1) / 2, firm_free=0.0, relief=0.55),
-        dear._replace(**blunt, strength=16.0, eased_free=0.4, firm_below=0.82),
+        full._replace(**blunt, strength=10.0, eased_free=0.4, firm_below=0.9, reserve=0.75),
         usual._replace(**firm, firm_below=0.92, reserve=0.7),
         full._replace(**firm, strength=24.0, firm_below=0.92, reserve=0.72),
         full._replace(**firm, strength=12.0, firm_below=0.95, reserve=0.5),

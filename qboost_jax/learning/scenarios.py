@@ -59,9 +59,11 @@ RETUNED = {f"retuned_{aim}": aim for aim in AIMS}
 #: What robust methods are trained on. No learned bidder is here, so `stress` has some never met.
 TRAINING = _of_bidders("cpa", "paced", "pid", "online_lp", "erratic") | _ERRORS
 TRAINING["assorted"] = Scenario("pid,erratic,online_lp,paced,cpa")
-#: What they are fitted on: those, the bidders who replay a day to answer the rule, and some who
-#: overpay with no boost but, unlike `pid`, do not raise their bids when a boost lowers prices.
-FITTING = TRAINING | _of_bidders("best_response", "shading", "overbidding")
+#: Fitting keeps its limits here only where that costs little. These bidders overpay with no boost
+#: but, unlike `pid`, do not raise their bids when a boost lowers prices.
+REMOTE = _of_bidders("overbidding")
+#: What they are fitted on: all those, and the bidders who replay a day to answer the rule.
+FITTING = TRAINING | REMOTE | _of_bidders("best_response", "shading")
 #: Fitting also lets this one's advertisers re-tune, for each of these aims.
 FITTED_RETUNED, FITTED_AIMS = "paced", AIMS
 #: Revenue that fitting does not count on, by scenario or aim. `shading` bidders stop a little short
