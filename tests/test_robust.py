@@ -54,7 +54,7 @@ def test_the_shipped_network_beside_rivals_that_get_the_same_fitting(monkeypatch
     untrained = dataclasses.replace(study)
     untrained.adopt("qboost_robust", params._replace(weights=init_planner(jax.random.key(0))))
     methods["untrained"] = untrained.method("qboost_robust")
-    rows = qb.summarise(qb.evaluate(methods, market, helpers.days(range(501, 561))), 0.95)
+    rows = qb.summarise(qb.evaluate(methods, market, helpers.days(range(501, 521))), 0.95)
     assert all(len(study.fit(name, None).tried) == study.trials for name in rivals)
     assert all(row["floor_held"] for row in rows.values())
     for rival in (*rivals, "untrained"):

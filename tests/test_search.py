@@ -87,6 +87,23 @@ def test_after_retuning_it_misses_a_floor_only_for_a_large_gain_and_warns(gain, 
     assert [("by 15.0 points" in x.text) for x in said] == [True] * (size == 1)
 
 
+@pytest.mark.parametrize(("gain", "size"), [(0.008, 0.25), (0.03, 1)])
+def test_it_keeps_a_floor_in_a_remote_market_only_where_that_costs_little(gain, size):
+    def shares(size):
+        revenue = 1 - 0.2 * size
+        return [Shares(1 + gain * size), Shares(1 + size, revenue, revenue, is_remote=True)]
+
+    found = tuned(shares, Goal(0.95), size=(0, 1))
+    assert found.knobs.size == pytest.approx(size, abs=0.03) and found.report()["floor_met"]
+
+
+def test_a_fit_that_was_stored_without_the_remote_mark_opens():
+    fit, _ = robust_search(Goal(0.95))
+    stored = fit.arrays()
+    stored["results"] = stored["results"][..., : Shares._fields.index("is_remote")]
+    assert fit.of(TariffKnobs, fit.goal, stored).report() == fit.report()
+
+
 @pytest.mark.core
 @pytest.mark.parametrize("seed", range(5))
 def test_it_finds_what_an_exhaustive_search_does(seed):

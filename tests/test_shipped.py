@@ -97,17 +97,13 @@ def test_a_fit_starts_at_the_markets_prices_and_meets_advertisers_who_retune(
     assert for_profit.revenue < truthful.revenue - 0.02
 
 
-def test_a_fit_keeps_the_revenue_of_bidders_who_overbid(monkeypatch):
-    monkeypatch.setattr(scenarios, "FITTING", {"high": scenarios.FITTING["overbidding"]})
+def test_a_fit_sees_what_a_low_price_loses_with_bidders_who_overbid(monkeypatch):
+    monkeypatch.setattr(scenarios, "FITTING", {"paced": scenarios.Scenario()} | scenarios.REMOTE)
     days = helpers.days(range(3))
-    study = qb.Study(helpers.market(qb.make_bidders("paced", days[0]), **WORLD), days, trials=14)
-    methods = {str(floor): study.method("msvv", floor) for floor in (0.5, 0.95)}
-    methods["no_boost"] = qb.baseline("no_boost")
-    rows = qb.summarise(qb.evaluate(methods, study.variants["high"], helpers.days([501, 502])))
-    assert rows["no_boost"]["revenue"] > 1.2 * rows["no_boost"]["value"]
-    free, held = (rows[floor]["revenue_share"]["mean"] for floor in ("0.5", "0.95"))
-    assert free < 0.93 and held > 0.95
-    assert rows["0.95"]["gain_over"]["no_boost"]["mean"] > 0.02
+    study = qb.Study(helpers.market(qb.make_bidders("paced", days[0]), **WORLD), days, trials=3)
+    cheapest = min(study.fit("msvv", None).tried, key=lambda x: x.knobs.price)
+    assert [x.is_remote for x in cheapest.results] == [False, False, True]
+    assert cheapest.results[2].revenue < 0.9 < cheapest.revenue
 
 
 def test_a_reserve_is_searched_as_far_as_its_flag_allows():
