@@ -31,6 +31,7 @@ BIDDERS, SHARES = ("paced", "best_response"), ("revenue", "value", "quality")
 UNMET = ("iql", "mopo")
 #: By bidders and method: the `gap`, the share of it `closed`, and shares of no boost's `SHARES`.
 Found = dict[str, dict[str, dict[str, float]]]
+_GAP_ROUNDING = 3e-4
 
 
 def settings_of(market: str) -> tuple[dict[str, Any], Sequence]:
@@ -108,14 +109,21 @@ def plot(markets: dict[str, Found]) -> Figure:
     return figure
 
 
+def joined(market: str, stored: Found, new: Found) -> Found:
+    """The gap is no boost's, so another one shows that the days or the settings have changed."""
+    gaps = [x["gap"] for found in (stored, new) for x in found.get(BIDDERS[0], {}).values()]
+    if np.ptp(gaps) > _GAP_ROUNDING:
+        raise InputError(f"the folder has {market} from other days or settings; use a new folder")
+    return {bidders: stored.get(bidders, {}) | new.get(bidders, {}) for bidders in stored | new}
+
+
 def main(folder: Path, markets: Sequence[str], rivals: Sequence[str] = RIVALS) -> None:
     path = folder / "markets.json"
     found: dict[str, Found] = json.loads(path.read_text()) if path.exists() else {}
     for name, market in named(markets).items():
-        own = found.setdefault(name, {BIDDERS[0]: {}})
+        own = found.get(name, {BIDDERS[0]: {}})
         if missing := [x for x in (OURS, SHIPPED, *rivals) if x not in own[BIDDERS[0]]]:
-            for bidders, rows in measure(market, missing).items():
-                own.setdefault(bidders, {}).update(rows)
+            own = found[name] = joined(name, own, measure(market, missing))
             files.write_text(path, json.dumps(found, indent=1) + "\n")
         for bidders, rows in own.items():
             each = (f"{k} {x['closed']:.0%} at {x['revenue']:.0%}" for k, x in rows.items())

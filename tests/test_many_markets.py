@@ -13,8 +13,8 @@ from qboost_jax.learning.profile import usual_counts
 from qboost_jax.learning.scenarios import FITTING
 
 
-def made_up(**closed_and_revenue):
-    rows = {k: {"gap": 0.1, "closed": x, "revenue": y} for k, (x, y) in closed_and_revenue.items()}
+def made_up(gap=0.1, **closed_and_revenue):
+    rows = {k: {"gap": gap, "closed": x, "revenue": y} for k, (x, y) in closed_and_revenue.items()}
     return dict.fromkeys(BIDDERS, rows)
 
 
@@ -48,6 +48,16 @@ def test_it_measures_only_what_the_folder_lacks(monkeypatch, tmp_path):
     assert (tmp_path / "markets.png").exists()
     with pytest.raises(InputError, match="would both be called shop"):
         many_markets.main(tmp_path, ["a/shop.csv", "b/shop.csv"])
+
+
+def test_rivals_from_other_days_are_not_set_beside_the_stored_methods(monkeypatch, tmp_path):
+    found = iter([made_up(**{OURS: (0.5, 1), SHIPPED: (0.4, 1)}), made_up(0.102, msvv=(0.6, 1))])
+    monkeypatch.setattr(many_markets, "measure", lambda *_: next(found))
+    many_markets.main(tmp_path, ["3"], [])
+    before = (tmp_path / "markets.json").read_text()
+    with pytest.raises(InputError, match="varied 3 from other days"):
+        many_markets.main(tmp_path, ["3"], ["msvv"])
+    assert (tmp_path / "markets.json").read_text() == before
 
 
 def test_the_plot_shows_losses_missed_floors_and_the_best_rival():
