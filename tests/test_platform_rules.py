@@ -76,7 +76,7 @@ def plain_loop(day, flags, auction, shares):
     who, out, sold = day.advertisers, set(), []
     left = who.budgets.astype(float)
     for tick in day.candidates.requests():
-        floors, weights, clicks, slots, _ = tick.rules.each(np.float64)
+        floors, weights, clicks, slots, _ = tick.rules.each(lambda x: x.astype(float))
         for rows in np.split(np.arange(len(tick.bids)), tick.lengths.cumsum())[:-1]:
             ads = []
             for row in rows:
