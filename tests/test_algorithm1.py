@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 from helpers import ROOT, SMALL, results
 
 import qboost_jax as qb
@@ -73,6 +72,7 @@ def test_one_tick_is_one_step_of_the_given_parts_worked_by_hand():
 
 
 def test_an_nnx_network_and_an_optimiser_that_reads_the_loss():
+    nnx = pytest.importorskip("flax.nnx", exc_type=ImportError)  # It can lag behind JAX.
     network = nnx.Linear(4, 1, rngs=nnx.Rngs(0))
     optimiser = optax.chain(optax.adam(0.1), optax.contrib.reduce_on_plateau(patience=100))
     mine = qb.Algorithm1(network, optimiser=optimiser)

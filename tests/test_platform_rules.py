@@ -38,7 +38,7 @@ def ruled_day(seed, slots, several_ads):
         rows, request = len(tick.bids), np.repeat(np.arange(len(tick.lengths)), tick.lengths)
         columns = RuleColumns(
             rng.integers(0, 4, rows) / 4 * used[0],
-            rng.choice([0, 0.25, 0.5, 1, 1, 2, 4], rows) ** used[1],
+            rng.choice([0, 0.25, 0.5, 1, 1, 2, 4], rows) ** int(used[1]),
             rng.choice([1 / 16, 1 / 4, 1], rows),
             rng.integers(0 if used[2] else slots, slots + 1, len(tick.lengths))[request],
         )

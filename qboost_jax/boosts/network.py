@@ -1,6 +1,7 @@
 """The paper's boost network, with features on the leading axis."""
 
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -108,9 +109,8 @@ def as_network(module: Any) -> Network:  # noqa: ANN401
     if isinstance(module, nn.Module):
         init, call = lambda key: module.init(key, jnp.zeros((1, 1, FEATURES))), module.apply
     else:
-        from flax import nnx
-
-        if not isinstance(module, nnx.Module):
+        nnx = sys.modules.get("flax.nnx")  # Not imported here: it fails beside too new a JAX.
+        if nnx is None or not isinstance(module, nnx.Module):
             raise InputError(f"network must be a Flax module, such as MyNetwork(); got {module!r}")
         graph, first, *fixed = nnx.split(module, nnx.Param, ...)
         init, call = lambda key: first, lambda weights, x: nnx.merge(graph, weights, *fixed)(x)

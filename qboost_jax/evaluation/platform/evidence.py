@@ -47,7 +47,7 @@ def _sampled(day: Day, stride: int, width: int) -> Iterator[tuple]:
             starts = (tick.lengths.cumsum() - tick.lengths)[chosen, None]
             rows = np.where(inside, starts + np.arange(width), -1)
             listed = jax.tree.map(lambda x, at=rows: np.append(x, np.float32("nan"))[at], amounts)
-            yield np.append(tick.advertisers, -1)[rows], *listed
+            yield np.append(tick.advertisers, np.int32(-1))[rows], *listed
         else:
             who = np.broadcast_to(np.arange(width), (len(chosen), width))
             yield who, *jax.tree.map(lambda x, at=chosen: x[at], amounts)
