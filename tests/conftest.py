@@ -15,6 +15,7 @@ from qboost_jax.experiment import stressing
 from qboost_jax.learning import retuning, scenarios
 from qboost_jax.market import cells
 from qboost_jax.reports import plots
+from qboost_jax.support.programs import make_room
 
 ROOT = Path(__file__).parents[1]
 
@@ -62,11 +63,7 @@ def pytest_collection_modifyitems(items):
 
 @pytest.fixture(autouse=True, scope="module")
 def room_for_programs():
-    """Each compiled program takes many memory maps, and Linux allows a process 65,530."""
-    maps = Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > 40_000:
-        jax.clear_caches()
-        gc.collect()
+    make_room()
 
 
 @pytest.fixture(scope="session")

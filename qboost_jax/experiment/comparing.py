@@ -18,6 +18,7 @@ from qboost_jax.experiment.study import Entry, name_in, recipe_of
 from qboost_jax.learning.methods import NO_BOOST
 from qboost_jax.market.rules import in_words
 from qboost_jax.support import files
+from qboost_jax.support.programs import make_room
 from qboost_jax.support.settings import Settings
 
 _OWN_BIDDERS = "your own"
@@ -98,6 +99,7 @@ def compare(
         files.check_new(Path(read.out_dir).expanduser(), "run")
     elif read.get("write_log"):
         raise InputError("write_log needs out_dir")
+    make_room()
     experiment = set_up("train" if trains else "compare", read, own, bidders)
     claimed = output("train" if trains else "evaluate", read, experiment.config)
     with claimed if read.out_dir else contextlib.nullcontext() as folder:
